@@ -1,0 +1,3 @@
+from aoii_jax._cli import main
+
+main()

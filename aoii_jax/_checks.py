@@ -1,0 +1,114 @@
+"""Argument checks shared by every solver.
+
+A concrete argument is checked on the host by `Rule.check`, before anything is compiled. A traced
+one cannot raise, so inside the compiled function `Rule.mask` turns its bad entries into NaN.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# A number, an array, a tracer or nested sequences of those.
+Numbers: TypeAlias = Any
+
+MAX_T_MAX = 2_000_000
+
+
+def working_dtype() -> np.dtype[Any]:
+    """The float type of JAX's precision setting."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def is_traced(value: Numbers) -> bool:
+    """Whether `value` holds a tracer, and so has no value to check yet."""
+    if isinstance(value, list | tuple):
+        return any(map(is_traced, value))
+    return isinstance(value, jax.core.Tracer)
+
+
+def host_array(name: str, value: Numbers) -> np.ndarray[Any, Any]:
+    """`value` as a NumPy array of real numbers."""
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and all(hasattr(x, "__float__") for x in array.flat):
+            array = array.astype(float)  # fractions, decimals and very large integers
+    except (TypeError, ValueError, OverflowError):
+        array = np.asarray(None)
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
+        raise ValueError(f"{name} must be a real number or an array of them, got {value!r:.80}")
+    return array
+
+
+def first_bad(values: np.ndarray[Any, Any], good: np.ndarray[Any, Any]) -> str:
+    """The first value that is not good, with its position if it is in an array."""
+    index = tuple(int(i) for i in np.unravel_index(np.argmin(good), np.shape(good)))
+    where = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+    return f"{values[index]!s}{where}"
+
+
+class Rule(NamedTuple):
+    """What one argument may be. `accepts` works on NumPy and JAX arrays, and rejects NaN."""
+
+    name: str
+    allowed: str
+    accepts: Callable[[Any], Any]
+
+    def check(self, value: Numbers) -> Any:
+        """`value` in the working precision. Raises ValueError if it is concrete and bad."""
+        dtype = working_dtype()
+        if is_traced(value):
+            return jnp.asarray(value).astype(dtype)
+        array = host_array(self.name, value)
+        self._require(array, array, "")
+        if array.dtype == dtype:
+            return value if isinstance(value, Array) and not value.weak_type else array
+        with np.errstate(over="ignore"):
+            rounded = array.astype(dtype)
+        self._require(array, rounded, f", which {dtype} cannot hold: enable jax_enable_x64")
+        return rounded
+
+    def mask(self, value: Array) -> Array:
+        """`value` with NaN for each bad entry, in its derivatives too."""
+        return value * jnp.where(self.accepts(value), 1, jnp.nan).astype(value.dtype)
+
+    def _require(self, given: np.ndarray[Any, Any], used: np.ndarray[Any, Any], why: str) -> None:
+        good = self.accepts(used)
+        if not np.all(good):
+            raise ValueError(
+                f"{self.name} must be {self.allowed}, got {first_bad(given, good)}{why}"
+            )
+
+
+def probability(name: str) -> Rule:
+    return Rule(name, "a probability in [0, 1]", lambda x: (x >= 0) & (x <= 1))
+
+
+def non_negative(name: str) -> Rule:
+    return Rule(name, "a finite number, 0 or more", lambda x: (x >= 0) & (x < np.inf))
+
+
+P = Rule("p", "in (0, 1/2]", lambda x: (x > 0) & (x <= 0.5))
+PRICE = non_negative("price")
+BUDGET = Rule("budget", "0 or more (transmissions per slot)", lambda x: x >= 0)
+TAU = Rule("tau", "a whole number, 0 or more, or inf", lambda x: (x >= 0) & (x.round() == x))
+T_MAX = Rule(
+    "t_max",
+    f"a whole number from 1 to {MAX_T_MAX:,}",
+    lambda x: (x >= 1) & (x <= float(MAX_T_MAX)) & (x.round() == x),
+)
+
+
+def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape that the named arguments broadcast to."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"the arguments do not broadcast: {listed}. For a grid, give each its own axis, "
+            "as in p[:, None]"
+        ) from None

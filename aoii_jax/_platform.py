@@ -1,0 +1,33 @@
+"""The one place that chooses how work is laid out on a CPU and on an accelerator.
+
+A CPU wants small tiles that stay in its cache, taken one after another. An accelerator wants a few
+large operations. The choice is made when a function is lowered, so that a function exported for
+`cuda` on a machine without a GPU still gets the accelerator's layout.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from jax import lax
+
+Result = TypeVar("Result")
+
+
+class Layout(NamedTuple):
+    tile_entries: int  # systems × slots that the threshold solvers hold at a time
+    systems_in_turn: bool  # whether iterative solvers finish one system before the next
+
+
+CPU = Layout(tile_entries=1 << 16, systems_in_turn=True)
+ACCELERATOR = Layout(tile_entries=1 << 24, systems_in_turn=False)
+
+
+def with_layout(function: Callable[..., Result], *operands: Any) -> Result:
+    """`function(layout, *operands)`, with the layout of the platform that will run it."""
+    result: Result = lax.platform_dependent(
+        *operands,
+        cpu=functools.partial(function, CPU),
+        default=functools.partial(function, ACCELERATOR),
+    )
+    return result

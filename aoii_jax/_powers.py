@@ -1,0 +1,67 @@
+"""Powers of 1 − x and their sums, accurate for tiny x and huge exponents, derivatives included."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def complement_power(x: Array, n: Array | int) -> Array:
+    """(1 − x)^n for x in [0, 1] and integer n ≥ 0.
+
+    Rounding 1 − x would cost n units in the last place, so small x goes through log1p. From 1/2 up
+    the subtraction is exact, and the integer power keeps the derivatives finite at x = 1.
+    """
+    x, exponent = jnp.broadcast_arrays(x, jnp.asarray(n))
+    small = x < 0.5
+    through_log = jnp.exp(exponent * jnp.log1p(-jnp.where(small, x, 0)))
+    return jnp.where(small, through_log, lax.pow(1 - x, exponent))
+
+
+class Wait(NamedTuple):
+    """n slots of waiting for a source that flips with probability p, q = 1 − p."""
+
+    unflipped: Array  # q^n
+    slots: Array  # Σ_{k=1..n} q^(k−1)
+    ages: Array  # Σ_{k=1..n} k q^(k−1)
+
+
+def _series(coefficients: Sequence[float], x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def wait(p: Array, n: Array) -> Wait:
+    """The sums of `Wait` in O(1), for p in (0, 1/2] and finite n ≥ 0.
+
+    With z = −n log q the closed forms are (1 − e^−z)/p and (1 − (1 + np) e^−z)/p². Both cancel for
+    small z, where their series take over.
+    """
+    rare = p < 0.05
+    large_p = jnp.where(rare, 0.5, p)
+    excess = jnp.where(  # (−log q − p) / p²
+        rare,
+        _series([1 / (k + 2) for k in range(14)], p),
+        (-jnp.log1p(-large_p) - large_p) / large_p**2,
+    )
+    stretched = n * (1 + p * excess)  # z / p
+    z = stretched * p
+    unflipped = jnp.exp(-z)
+
+    short = z < 0.5
+    near, near_z = jnp.where(short, stretched, 0), jnp.where(short, z, 0)
+    remainder = _series([1 / math.factorial(k + 2) for k in range(15)], near_z)  # (e^z − 1 − z)/z²
+    per_flip = 1 / jnp.where(short, 1, p)
+    slots = jnp.where(
+        short, unflipped * near * (1 + near_z * remainder), (1 - unflipped) * per_flip
+    )
+    ages = jnp.where(
+        short,
+        unflipped * (near * near * remainder + n * excess),
+        (slots - n * unflipped) * per_flip,
+    )
+    return Wait(unflipped, slots, ages)

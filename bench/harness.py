@@ -1,0 +1,89 @@
+"""Timing and reporting shared by the benchmarks.
+
+A benchmark is a module with `run() -> list[Ratio]`. Both sides of a ratio are measured in the same
+run, in turns, so that a busy machine slows both.
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+
+
+@dataclass(frozen=True)
+class Timing:
+    median: float  # seconds per call
+    compile: float  # what the first call took beyond that
+    result: Any
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """One published figure, with its target if it has one."""
+
+    name: str
+    value: float
+    unit: str
+    at_least: float | None = None
+    at_most: float | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def met(self) -> bool:
+        return (self.at_least is None or self.value >= self.at_least) and (
+            self.at_most is None or self.value <= self.at_most
+        )
+
+
+def race(*calls: Callable[[], Any], rounds: int = 9, settle: float = 0.05) -> list[Timing]:
+    """Time the calls in turns. Short calls repeat for `settle` seconds in each turn, so that the
+    threads that the previous one left spinning do not count against them."""
+
+    def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+        start = time.perf_counter()
+        result = jax.block_until_ready(call())
+        return time.perf_counter() - start, result
+
+    first = [timed(call) for call in calls]
+    samples: list[list[float]] = [[] for _ in calls]
+    for _ in range(rounds):
+        for call, seconds in zip(calls, samples, strict=True):
+            turn = [timed(call)[0]]
+            while sum(turn) < settle:
+                turn.append(timed(call)[0])
+            seconds.append(statistics.median(turn))
+    medians = [statistics.median(seconds) for seconds in samples]
+    return [
+        Timing(median, max(cold - median, 0.0), result)
+        for median, (cold, result) in zip(medians, first, strict=True)
+    ]
+
+
+@dataclass(frozen=True)
+class Process:
+    seconds: float
+    peak_bytes: int
+    output: str
+
+
+def python(arguments: Sequence[object], **environment: str) -> Process:
+    """Run `python ARGUMENTS` to its end, and measure the whole process."""
+    command = [sys.executable, *map(str, arguments)]
+    start = time.perf_counter()
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, env={**os.environ, **environment}
+    ) as child:
+        assert child.stdout is not None
+        output = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
+        child.returncode = os.waitstatus_to_exitcode(status)
+    seconds = time.perf_counter() - start
+    if child.returncode:
+        raise subprocess.CalledProcessError(child.returncode, command, output)
+    return Process(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024), output)

@@ -1,0 +1,51 @@
+import json
+import os
+from typing import NamedTuple
+
+# Two virtual devices, so that the sweeps' spread over devices is exercised on any machine.
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
+os.environ.setdefault("MPLBACKEND", "agg")
+os.environ["AOII_CACHE_DIR"] = ""
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+from jaxtyping import install_import_hook
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+install_import_hook(["aoii_jax._laws", "aoii_jax._exact"], "beartype.beartype")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
+)
+settings.load_profile("seeded")
+
+
+class Run(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+
+@pytest.fixture
+def aoii(capsys):
+    """Run the command line in this process: `aoii("solve --p 0.1", path)`."""
+    from aoii_jax._cli import run
+
+    def call(words, *more):
+        capsys.readouterr()
+        status = run([*words.split(), *map(str, more)])
+        return Run(status, *capsys.readouterr())
+
+    return call
