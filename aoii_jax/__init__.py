@@ -4,6 +4,16 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from aoii_jax._checks import MAX_T_MAX
+from aoii_jax._exact import (
+    BudgetPolicy,
+    Condition1,
+    OptimalPolicy,
+    condition1,
+    expected_aoii,
+    optimal_policy,
+    optimal_under_budget,
+    transmission_rate,
+)
 from aoii_jax._laws import DelayLaw, from_pmf, geometric, two_point, zipf
 
 if TYPE_CHECKING:
@@ -13,16 +23,24 @@ if TYPE_CHECKING:
 
 __all__ = [
     "MAX_T_MAX",
+    "BudgetPolicy",
+    "Condition1",
     "DelayLaw",
+    "OptimalPolicy",
+    "condition1",
     "delays",
+    "expected_aoii",
     "from_pmf",
     "geometric",
     "mdp",
+    "optimal_policy",
+    "optimal_under_budget",
     "paper",
     "plots",
     "proof",
     "simulate",
     "sweep",
+    "transmission_rate",
     "two_point",
     "verify",
     "zipf",

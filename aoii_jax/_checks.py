@@ -112,3 +112,8 @@ def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
             f"the arguments do not broadcast: {listed}. For a grid, give each its own axis, "
             "as in p[:, None]"
         ) from None
+
+
+def expand(array: Array, ndim: int) -> Array:
+    """`array` with leading axes of length 1, up to `ndim` axes."""
+    return array.reshape((1,) * (ndim - array.ndim) + array.shape)

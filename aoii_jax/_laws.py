@@ -7,7 +7,7 @@ it is discarded after t_max slots. Assumption 1 of the paper discards nothing.
 import dataclasses
 import functools
 import math
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Float
 
 from aoii_jax import _checks
-from aoii_jax._checks import T_MAX, Numbers
+from aoii_jax._checks import T_MAX, Numbers, P, Rule
 from aoii_jax._powers import complement_power
 
 Overflow = Literal["deliver", "discard"]
@@ -47,6 +47,8 @@ class DelayLaw:
     # Which way is "inside" from a law that discards everything: a two-point law opens at delay 1,
     # the others at all delays alike. Only one-sided derivatives at that edge depend on it.
     _opens_at_one: Array = dataclasses.field(repr=False)
+    # False promises that every t_max is the width, which halves the solvers' work.
+    _padded: bool = dataclasses.field(repr=False, metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -61,9 +63,7 @@ class DelayLaw:
     @property
     def survival(self) -> Float[Array, "*batch width"]:
         """`survival[..., k]` is the probability that an update holds the channel past k slots."""
-        in_time = jnp.arange(self.width, dtype=jnp.int32).reshape(_last_axis(self.shape))
-        pending = jax.lax.cumsum(self.pmf, axis=self.pmf.ndim - 1, reverse=True)
-        return pending + jnp.where(in_time < self.t_max[..., None], self.lost[..., None], 0)
+        return jax.lax.cumsum(self.pmf + discard_pmf(self), axis=len(self.shape), reverse=True)
 
     def __getitem__(self, index: Any) -> "DelayLaw":
         """Index the batch axes as NumPy would, as in `laws[3]` or `laws[:, None]`."""
@@ -75,7 +75,13 @@ class DelayLaw:
             self.lost[index],
             self.t_max[index],
             self._opens_at_one[index],
+            self._padded,
         )
+
+
+class _Extent(NamedTuple):
+    width: int
+    padded: bool
 
 
 def check_law(law: object) -> DelayLaw:
@@ -93,6 +99,33 @@ def check_law(law: object) -> DelayLaw:
     )
 
 
+def check_system(p: Numbers, law: object, *others: tuple[Rule, Numbers]) -> tuple[Any, ...]:
+    """A solver's arguments, checked singly and together: `p`, `law`, then the others."""
+    p, law = P.check(p), check_law(law)
+    checked = {rule.name: rule.check(value) for rule, value in others}
+    shapes = {name: value.shape for name, value in checked.items()}
+    _checks.batch_shape(p=p.shape, law=law.shape, **shapes)
+    return p, law, *checked.values()
+
+
+def align(p: Array, law: DelayLaw, *others: Array) -> tuple[Any, ...]:
+    """The same arguments with equally many batch axes, and NaN for each bad `p`."""
+    ndim = max(len(law.shape), p.ndim, *(x.ndim for x in others))
+    new_axes = (1,) * (ndim - len(law.shape))
+    law = jax.tree.map(lambda leaf: leaf.reshape(new_axes + leaf.shape), law)
+    return _checks.expand(P.mask(p), ndim), law, *(_checks.expand(x, ndim) for x in others)
+
+
+def slot_numbers(law: DelayLaw) -> Array:
+    """1…width, with axes that line up with `law.pmf`."""
+    return jax.lax.broadcasted_iota(jnp.int32, law.pmf.shape, len(law.shape)) + 1
+
+
+def discard_pmf(law: DelayLaw) -> Float[Array, "*batch width"]:
+    """Entry t − 1 is the probability of a discard after t slots."""
+    return jnp.where(slot_numbers(law) == law.t_max[..., None], law.lost[..., None], 0)
+
+
 def geometric(
     p_s: Numbers, t_max: Numbers, overflow: Overflow = "deliver", *, pad_to: int | None = None
 ) -> DelayLaw:
@@ -103,15 +136,15 @@ def geometric(
     traced, and lets separate calls with different `t_max` share one compilation.
     """
     p_s = P_S.check(p_s)
-    t_max, width = _check_t_max(t_max, pad_to, p_s=p_s.shape)
-    return _geometric(p_s, t_max, _discards(overflow), width)  # type: ignore[no-any-return]
+    t_max, extent = _check_t_max(t_max, pad_to, p_s=p_s.shape)
+    return _geometric(p_s, t_max, _discards(overflow), extent)  # type: ignore[no-any-return]
 
 
 def zipf(a: Numbers, t_max: Numbers, *, pad_to: int | None = None) -> DelayLaw:
     """w_t is proportional to t^−a on 1…`t_max`; a = 0 is uniform. `pad_to` is as in `geometric`."""
     a = A.check(a)
-    t_max, width = _check_t_max(t_max, pad_to, a=a.shape)
-    return _zipf(a, t_max, width)  # type: ignore[no-any-return]
+    t_max, extent = _check_t_max(t_max, pad_to, a=a.shape)
+    return _zipf(a, t_max, extent)  # type: ignore[no-any-return]
 
 
 def two_point(
@@ -122,8 +155,8 @@ def two_point(
     `pad_to` is as in `geometric`.
     """
     weight = WEIGHT.check(weight)
-    t_max, width = _check_t_max(t_max, pad_to, weight=weight.shape)
-    return _two_point(weight, t_max, _discards(overflow), width)  # type: ignore[no-any-return]
+    t_max, extent = _check_t_max(t_max, pad_to, weight=weight.shape)
+    return _two_point(weight, t_max, _discards(overflow), extent)  # type: ignore[no-any-return]
 
 
 def from_pmf(pmf: Numbers, lost: Numbers = 0.0, *, t_max: Numbers = None) -> DelayLaw:
@@ -134,7 +167,7 @@ def from_pmf(pmf: Numbers, lost: Numbers = 0.0, *, t_max: Numbers = None) -> Del
     proportion. `t_max` is the length of the last axis unless given, which is how PMFs of different
     lengths share a batch: pad them with zeros.
     """
-    given = (pmf, lost)
+    given, padded = (pmf, lost), t_max is not None
     pmf, lost = PMF.check(pmf), LOST.check(lost)
     if pmf.ndim == 0 or pmf.shape[-1] == 0:
         raise ValueError(f"pmf needs a last axis with one entry per slot, got shape {pmf.shape}")
@@ -148,7 +181,7 @@ def from_pmf(pmf: Numbers, lost: Numbers = 0.0, *, t_max: Numbers = None) -> Del
         _require_total(np.asarray(pmf), np.asarray(lost), tolerance)
     if not _checks.is_traced((pmf, t_max)):
         _require_support(np.asarray(pmf), np.asarray(t_max))
-    return _from_pmf(pmf, lost, t_max, tolerance)  # type: ignore[no-any-return]
+    return _from_pmf(pmf, lost, t_max, tolerance, padded)  # type: ignore[no-any-return]
 
 
 def _discards(overflow: object) -> bool:
@@ -157,7 +190,9 @@ def _discards(overflow: object) -> bool:
     return overflow == "discard"
 
 
-def _check_t_max(t_max: Numbers, pad_to: int | None, **shapes: tuple[int, ...]) -> tuple[Any, int]:
+def _check_t_max(
+    t_max: Numbers, pad_to: int | None, **shapes: tuple[int, ...]
+) -> tuple[Any, _Extent]:
     t_max = T_MAX.check(t_max)
     _checks.batch_shape(**shapes, t_max=t_max.shape)
     traced = _checks.is_traced(t_max)
@@ -168,13 +203,13 @@ def _check_t_max(t_max: Numbers, pad_to: int | None, **shapes: tuple[int, ...]) 
                 "t_max is traced, so the PMF's width is unknown: pass pad_to=<the largest t_max>, "
                 "or build the law outside jit and vmap"
             )
-        return t_max, longest
+        return t_max, _Extent(longest, padded=t_max.ndim > 0)
     if _checks.is_traced(pad_to) or np.ndim(pad_to):
         raise ValueError("pad_to sets an array's shape, so it must be one concrete whole number")
     width = int(T_MAX._replace(name="pad_to").check(pad_to))
     if width < longest:
         raise ValueError(f"pad_to must be at least the largest t_max, {longest}, got {pad_to}")
-    return t_max, width
+    return t_max, _Extent(width, padded=True)
 
 
 def _total_tolerance(width: int, *arrays: Numbers) -> float:
@@ -208,10 +243,6 @@ def _require_support(pmf: np.ndarray[Any, Any], t_max: np.ndarray[Any, Any]) -> 
         )
 
 
-def _last_axis(batch: tuple[int, ...]) -> tuple[int, ...]:
-    return (1,) * len(batch) + (-1,)
-
-
 def _columns(parameter: Array, t_max: Array, width: int) -> tuple[Array, Array, Array]:
     """The parameter, `t_max` and the slot numbers, with axes that line up as (*batch, slot).
 
@@ -219,48 +250,50 @@ def _columns(parameter: Array, t_max: Array, width: int) -> tuple[Array, Array, 
     """
     good = T_MAX.accepts(t_max) & (t_max <= width)
     parameter, good, t_max = jnp.broadcast_arrays(parameter, good, t_max)
-    slots = jnp.arange(1, width + 1, dtype=jnp.int32).reshape(_last_axis(parameter.shape))
+    slots = jnp.arange(1, width + 1, dtype=jnp.int32)[(None,) * parameter.ndim]
     t_max = jnp.where(good, t_max, 1).astype(jnp.int32)
     return (parameter * jnp.where(good, 1, jnp.nan))[..., None], t_max[..., None], slots
 
 
-def _with_overflow(
-    pmf: Array, rest: Array, discards: Array, t_max: Array, slots: Array, opens_at_one: bool = False
+def _assemble(
+    pmf: Array, lost: Array, t_max: Array, extent: _Extent, opens_at_one: bool = False
 ) -> DelayLaw:
-    pmf = jnp.where(slots <= t_max, pmf, 0) + (slots == t_max) * (rest * ~discards)
-    lost = (rest * discards)[..., 0]
-    return DelayLaw(pmf, lost, t_max[..., 0], jnp.full(lost.shape, opens_at_one))
+    opens = jnp.full(pmf.shape[:-1], opens_at_one)
+    return DelayLaw(pmf, lost[..., 0], t_max[..., 0], opens, extent.padded)
 
 
-@functools.partial(jax.jit, static_argnames="width")
-def _geometric(p_s: Array, t_max: Array, discards: Array, width: int) -> DelayLaw:
-    p_s, t_max, slots = _columns(P_S.mask(p_s), t_max, width)
-    pmf = p_s * complement_power(p_s, slots - 1)
-    return _with_overflow(pmf, complement_power(p_s, t_max), discards, t_max, slots)
+@functools.partial(jax.jit, static_argnames="extent")
+def _geometric(p_s: Array, t_max: Array, discards: Array, extent: _Extent) -> DelayLaw:
+    p_s, t_max, slots = _columns(P_S.mask(p_s), t_max, extent.width)
+    rest = complement_power(p_s, t_max)
+    pmf = jnp.where(slots <= t_max, p_s * complement_power(p_s, slots - 1), 0)
+    return _assemble(pmf + (slots == t_max) * rest * ~discards, rest * discards, t_max, extent)
 
 
-@functools.partial(jax.jit, static_argnames="width")
-def _zipf(a: Array, t_max: Array, width: int) -> DelayLaw:
-    a, t_max, slots = _columns(A.mask(a), t_max, width)
+@functools.partial(jax.jit, static_argnames="extent")
+def _zipf(a: Array, t_max: Array, extent: _Extent) -> DelayLaw:
+    a, t_max, slots = _columns(A.mask(a), t_max, extent.width)
     weights = jnp.where(slots <= t_max, jnp.exp(-a * jnp.log(slots.astype(a.dtype))), 0)
-    pmf = weights / weights.sum(axis=-1, keepdims=True)
-    return _with_overflow(pmf, 0 * a, jnp.asarray(False), t_max, slots)
+    return _assemble(weights / weights.sum(axis=-1, keepdims=True), 0 * a, t_max, extent)
 
 
-@functools.partial(jax.jit, static_argnames="width")
-def _two_point(weight: Array, t_max: Array, discards: Array, width: int) -> DelayLaw:
-    weight, t_max, slots = _columns(WEIGHT.mask(weight), t_max, width)
-    return _with_overflow(weight * (slots == 1), 1 - weight, discards, t_max, slots, True)
+@functools.partial(jax.jit, static_argnames="extent")
+def _two_point(weight: Array, t_max: Array, discards: Array, extent: _Extent) -> DelayLaw:
+    weight, t_max, slots = _columns(WEIGHT.mask(weight), t_max, extent.width)
+    pmf = (slots == 1) * weight + (slots == t_max) * (1 - weight) * ~discards
+    return _assemble(pmf, (1 - weight) * discards, t_max, extent, opens_at_one=True)
 
 
-@jax.jit
-def _from_pmf(pmf: Array, lost: Array, t_max: Array, tolerance: Array) -> DelayLaw:
+@functools.partial(jax.jit, static_argnames="padded")
+def _from_pmf(pmf: Array, lost: Array, t_max: Array, tolerance: Array, padded: bool) -> DelayLaw:
+    extent = _Extent(pmf.shape[-1], padded)
     shape = jnp.broadcast_shapes(pmf.shape[:-1], lost.shape, t_max.shape)
-    pmf = jnp.broadcast_to(pmf, (*shape, pmf.shape[-1]))
-    lost, t_max, slots = _columns(jnp.broadcast_to(LOST.mask(lost), shape), t_max, pmf.shape[-1])
-    inside = slots <= t_max
-    good = jnp.all(PMF.accepts(pmf) & (inside | (pmf == 0)), axis=-1, keepdims=True)
-    pmf = jnp.where(inside, pmf, 0)
-    total = pmf.sum(axis=-1, keepdims=True) + lost
-    total *= jnp.where(good & (abs(total - 1) <= tolerance), 1, jnp.nan)
-    return DelayLaw(pmf / total, (lost / total)[..., 0], t_max[..., 0], jnp.zeros(shape, bool))
+    pmf = jnp.broadcast_to(pmf, (*shape, extent.width))
+    lost, t_max, slots = _columns(jnp.broadcast_to(LOST.mask(lost), shape), t_max, extent.width)
+    good = PMF.accepts(pmf)
+    if padded:
+        good &= (slots <= t_max) | (pmf == 0)
+        pmf = jnp.where(slots <= t_max, pmf, 0)
+    total = (pmf + jnp.where(good, 0, jnp.nan)).sum(axis=-1, keepdims=True) + lost
+    total *= jnp.where(abs(total - 1) <= tolerance, 1, jnp.nan)
+    return _assemble(pmf / total, lost / total, t_max, extent)

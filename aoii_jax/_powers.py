@@ -4,20 +4,27 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 
-def complement_power(x: Array, n: Array | int) -> Array:
-    """(1 − x)^n for x in [0, 1] and integer n ≥ 0.
+@jax.custom_jvp
+def complement_power(x: Array, n: Array) -> Array:
+    """(1 − x)^n for x in [0, 1] and integers n ≥ 0.
 
-    Rounding 1 − x would cost n units in the last place, so small x goes through log1p. From 1/2 up
-    the subtraction is exact, and the integer power keeps the derivatives finite at x = 1.
+    Rounding 1 − x would cost n units in the last place, so the power goes through log1p.
     """
-    x, exponent = jnp.broadcast_arrays(x, jnp.asarray(n))
-    small = x < 0.5
-    through_log = jnp.exp(exponent * jnp.log1p(-jnp.where(small, x, 0)))
-    return jnp.where(small, through_log, lax.pow(1 - x, exponent))
+    return jnp.exp(jnp.where(n == 0, 0 * x, n * jnp.log1p(-x)))
+
+
+@complement_power.defjvp
+def _complement_power_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    # The polynomial's own rule: the logarithm's would give 0·∞ at x = 1.
+    x, n = primals
+    return complement_power(x, n), -n * complement_power(x, jnp.maximum(n - 1, 0)) * tangents[0]
 
 
 class Wait(NamedTuple):

@@ -1,0 +1,158 @@
+"""Divided differences of a polynomial at the points λ = 1 − 2p, q = 1 − p, 1 and 1.
+
+Every sum over a delay law is a combination of these four numbers, taken of the law's generating
+polynomial. No step subtracts, so they keep all their digits as p approaches 0.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from aoii_jax._platform import in_one_pass
+
+_HORNER_BLOCK = 32  # slots that XLA still fuses into one loop
+_TABLE_BLOCK = 1024  # the shortest block worth a matrix product of its own
+_TABLE_RUN = 16
+_RADIX = 4
+
+
+class Differences(NamedTuple):
+    value: Array  # f(λ)
+    first: Array  # f[λ, q]
+    second: Array  # f[λ, q, 1]
+    third: Array  # f[λ, q, 1, 1]
+
+
+def constant(value: Array) -> Differences:
+    zero = jnp.zeros_like(value)
+    return Differences(value, zero, zero, zero)
+
+
+def add(f: Differences, g: Differences) -> Differences:
+    return Differences(*(x + y for x, y in zip(f, g, strict=True)))
+
+
+def _times_x(p: Array, f: Differences) -> Differences:
+    return Differences(
+        (1 - 2 * p) * f.value, (1 - p) * f.first + f.value, f.second + f.first, f.third + f.second
+    )
+
+
+def _multiply(p: Array, f: Differences, g: Differences) -> Differences:
+    """Leibniz's rule."""
+    g_q, g_q1, g_q11 = g.value + p * g.first, g.first + 2 * p * g.second, g.second + 2 * p * g.third
+    return Differences(
+        f.value * g.value,
+        f.value * g.first + f.first * g_q,
+        f.value * g.second + f.first * g_q1 + f.second * (g_q + p * g_q1),
+        f.value * g.third
+        + f.first * g_q11
+        + f.second * (g_q1 + p * g_q11)
+        + f.third * (g_q + p * g_q1),
+    )
+
+
+def _square(p: Array, power: Differences) -> Differences:
+    """x^2n from x^n. Near 1, λ^2n comes from its distance to 1, so that its error does not double."""
+    square = _multiply(p, power, power)
+    distance = 2 * p * (square.first + p * square.second)
+    return square._replace(value=jnp.where(distance < 0.5, 1 - distance, square.value))
+
+
+def power(p: Array, n: int) -> Differences:
+    """The differences of x^n."""
+    result = constant(jnp.ones_like(p))
+    for position, bit in enumerate(f"{n:b}"):
+        if position:
+            result = _square(p, result)
+        if bit == "1":
+            result = _times_x(p, result)
+        if position % 6 == 5:
+            result = in_one_pass(result)
+    return in_one_pass(result)
+
+
+def evaluate(p: Float[Array, "*#batch"], coefficients: Float[Array, "*#batch n"]) -> Differences:
+    """The differences of Σ_k coefficients[..., k] x^k.
+
+    Where laws share their values of p, as on a grid, this is a matrix product with a table of
+    powers. Otherwise it is Horner's rule. Long polynomials are cut into blocks, which are joined in
+    a tree, so that rounding errors grow with the logarithm of the length.
+    """
+    shape = jnp.broadcast_shapes(p.shape, coefficients.shape[:-1])
+    length = coefficients.shape[-1]
+    laws_per_p = math.prod(shape) // max(p.size, 1)
+    grid = laws_per_p >= 4
+    limit = max(_TABLE_BLOCK, math.isqrt(laws_per_p * length)) if grid else _HORNER_BLOCK
+    if length <= limit:
+        return _by_table(p, coefficients) if grid else _by_horner(p, coefficients)
+    size = math.ceil(length / math.ceil(length / limit))
+    p, blocks = p[..., None], _cut(coefficients, size)
+    return _join(p, (_by_table if grid else _by_horner)(p, blocks), power(p, size))
+
+
+def _cut(array: Array, size: int) -> Array:
+    """The last axis as (blocks, size), padded with zeros."""
+    *batch, length = array.shape
+    padded = jnp.pad(array, [(0, 0)] * len(batch) + [(0, -length % size)])
+    return padded.reshape(*batch, math.ceil(length / size), size)
+
+
+def _by_horner(p: Array, coefficients: Array) -> Differences:
+    columns = [
+        lax.index_in_dim(coefficients, k, -1, keepdims=False) for k in range(coefficients.shape[-1])
+    ]
+    total = constant(columns[-1] + jnp.zeros_like(p))
+    for column in columns[-2::-1]:
+        total = _times_x(p, total)
+        total = total._replace(value=total.value + column)
+    return in_one_pass(total)
+
+
+def _join(p: Array, blocks: Differences, shift: Differences) -> Differences:
+    """Σ_j blocks[..., j] · shift^j."""
+    while (count := blocks.value.shape[-1]) > 1:
+        groups = Differences(*(_cut(part, min(count, _RADIX)) for part in blocks))
+        total = Differences(*(part[..., -1] for part in groups))
+        for j in reversed(range(min(count, _RADIX) - 1)):
+            total = add(_multiply(p, total, shift), Differences(*(x[..., j] for x in groups)))
+        blocks = in_one_pass(total)
+        if count > _RADIX:
+            shift = in_one_pass(_square(p, _square(p, shift)))
+    return Differences(*(part[..., 0] for part in blocks))
+
+
+def _table(p: Array, base: Differences, length: int) -> Differences:
+    """base^k for k below `length`, along a new last axis."""
+
+    def advance(row: Array, _: None) -> tuple[Array, Array]:
+        return jnp.stack(_multiply(p, Differences(*row), base)), row
+
+    start = jnp.stack(constant(jnp.ones_like(p)))
+    rows = lax.scan(advance, start, length=min(length, _TABLE_RUN))[1]
+    fine = Differences(*jnp.moveaxis(rows, 0, -1))
+    if length <= _TABLE_RUN:
+        return fine
+    for _ in range(_TABLE_RUN.bit_length() - 1):
+        base = _square(p, base)
+    coarse = _table(p, in_one_pass(base), math.ceil(length / _TABLE_RUN))
+    product = _multiply(
+        p[..., None, None],
+        Differences(*(part[..., :, None] for part in coarse)),
+        Differences(*(part[..., None, :] for part in fine)),
+    )
+    return Differences(*(lax.collapse(part, p.ndim)[..., :length] for part in product))
+
+
+def _by_table(p: Array, coefficients: Array) -> Differences:
+    table = _table(p, _times_x(p, constant(jnp.ones_like(p))), coefficients.shape[-1])
+    # The barrier keeps the slots as rows of the right-hand matrix, the order of the fast kernel.
+    by_slot = lax.optimization_barrier(jnp.moveaxis(coefficients, -1, 0))
+    exact = jax.lax.Precision.HIGHEST
+    return Differences(
+        *(jnp.einsum("...k,k...->...", part, by_slot, precision=exact) for part in table)
+    )

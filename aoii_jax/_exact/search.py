@@ -1,0 +1,105 @@
+"""Find thresholds within one tile: the optimal one, and the last that spends a budget."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from aoii_jax._exact.spells import Spells, look_up
+from aoii_jax._exact.threshold import Cycle, cycle
+from aoii_jax._exact.transmission import Transmission
+from aoii_jax._platform import in_one_pass
+
+_TIE_ULPS = 8
+_GUESSES = 10  # after these the search bisects, so that it always ends
+
+
+class Gain(NamedTuple):
+    """g(τ), what transmitting at Δ = τ gains over waiting under threshold τ."""
+
+    value: Array
+    rounding: Array  # a gain this close to zero is a tie
+
+
+def gain(
+    p: Array, one: Transmission, spells: Spells, totals: Cycle, tau: Array, price: Array
+) -> Gain:
+    cost = (totals.age + price * totals.transmissions) / totals.slots
+    for_it = (
+        totals.at_rest * one.gain_slope * tau
+        + (1 - p) * one.slope * one.wrong_to_right
+        + cost * p * one.duration
+    )
+    ages = one.cost_from_wrong + one.slope * one.age_after_wrong + one.gain_slope * spells.cost
+    against = p * (ages + price) + cost * one.wrong_to_right
+    rounding = _TIE_ULPS * float(jnp.finfo(p.dtype).eps) * against
+    return Gain((for_it - against) / totals.at_rest, rounding / totals.at_rest)
+
+
+def _decays_to(p: Array, level: Array | float) -> Array:
+    """The least τ with q^τ ≤ level."""
+    return jnp.ceil(jnp.log(level) / jnp.log1p(-p))
+
+
+def horizon(p: Array) -> Array:
+    """The threshold that is reached too seldom to differ from never transmitting."""
+    return _decays_to(p, float(jnp.finfo(p.dtype).eps))
+
+
+def _first_passing(
+    probe: Callable[[Array], tuple[Array, Array]], failing: Array, passing: Array
+) -> Array:
+    """The least whole τ in (`failing`, `passing`] that passes.
+
+    `probe(τ)` gives a score that is non-negative from the answer upwards, and a guess at the answer.
+    """
+
+    def middle(low: Array, high: Array) -> Array:
+        return jnp.floor(low / 2 + high / 2)
+
+    def is_open(low: Array, high: Array) -> Array:
+        return (low < middle(low, high)) & (middle(low, high) < high)
+
+    def narrow(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        step, low, high, guess = state
+        trusted = (step < _GUESSES) & ~jnp.isnan(guess)
+        tau = jnp.where(trusted, jnp.clip(guess, low + 1, high - 1), middle(low, high))
+        score, guess = probe(jnp.maximum(tau, 1))
+        moves = is_open(low, high)
+        low = jnp.where(moves & ~(score >= 0), tau, low)
+        high = jnp.where(moves & (score >= 0), tau, high)
+        return step + 1, *in_one_pass((low, high, guess))
+
+    low, high = jnp.broadcast_arrays(failing, passing)
+    start = (jnp.zeros((), jnp.int32), low, high, low + 1)
+    return lax.while_loop(lambda state: jnp.any(is_open(state[1], state[2])), narrow, start)[2]
+
+
+def optimal_threshold(table: Spells, p: Array, one: Transmission, price: Array) -> Array:
+    """The least τ with g(τ) ≥ 0, or `horizon(p)`. The guesses are those of policy iteration."""
+    table, p, one, price = lax.stop_gradient((table, p, one, price))
+
+    def probe(tau: Array) -> tuple[Array, Array]:
+        spells = look_up(table, p, tau)
+        here = gain(p, one, spells, cycle(p, one, spells, tau), tau, price)
+        score = here.value + here.rounding
+        return score, jnp.ceil(tau - score / one.gain_slope)
+
+    # A bad system is NaN here, which closes its bracket at once.
+    return _first_passing(probe, 0 * (one.gain_slope + price), horizon(p))
+
+
+def last_threshold_over(
+    table: Spells, p: Array, one: Transmission, start: Array, budget: Array
+) -> Array:
+    """The largest τ ≥ `start` whose rate reaches a positive budget, or `start` if there is none."""
+    table, p, one, budget = lax.stop_gradient((table, p, one, budget))
+
+    def probe(tau: Array) -> tuple[Array, Array]:
+        rate = cycle(p, one, look_up(table, p, tau), tau).performance.rate
+        return jnp.where(rate < budget, 1, -1), tau + _decays_to(p, budget / rate)
+
+    # No rate exceeds q^(τ−1).
+    beyond = jnp.maximum(_decays_to(p, budget) + 2, start + 1)
+    return jnp.maximum(_first_passing(probe, start, beyond) - 1, start)

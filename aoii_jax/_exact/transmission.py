@@ -1,0 +1,68 @@
+"""What one transmission costs and where it leaves the receiver."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from aoii_jax._exact import differences
+from aoii_jax._exact.differences import Differences
+from aoii_jax._laws import DelayLaw, discard_pmf
+
+
+class Transmission(NamedTuple):
+    """Means over one transmission, begun with the estimate right or wrong."""
+
+    duration: Array  # ET
+    slope: Array  # σ: what one more slot of AoII at the start costs in the long run
+    gain_slope: Array  # s = 1 − pσ: what it adds to the gain of transmitting
+    cost_from_right: Array  # C0
+    cost_from_wrong: Array  # C1
+    age_after_right: Array  # M0
+    age_after_wrong: Array  # M1
+    right_to_wrong: Array  # W0
+    wrong_to_right: Array  # Z
+    stale_delivery: Array  # λ A_1
+
+
+def transmission(p: Array, law: DelayLaw) -> Transmission:
+    q, decay = 1 - p, 1 - 2 * p
+    # Three polynomials: deliveries Σ w_t x^(t−1), discards ℓ x^(T−1) and the survival Σ S_k x^k.
+    delivered = differences.evaluate(p, law.pmf)
+    if law._padded:
+        discarded = differences.evaluate(p, discard_pmf(law))
+    else:
+        discarded = Differences(*(law.lost * x for x in differences.power(p, law.width - 1)))
+    ended = differences.add(delivered, discarded)
+    busy = ended.value + ended.first + p * ended.second
+    busy_first, busy_second = ended.first + ended.second, ended.second + ended.third
+
+    unflipped = busy + p * busy_first  # B
+    fresh = decay * (delivered.value + p * delivered.first)  # G
+    cost_from_right = p * (busy_first + busy_second)
+    return Transmission(
+        duration=busy + 2 * p * (busy_first + p * busy_second),
+        slope=unflipped / (p * unflipped + fresh),
+        gain_slope=fresh / (p * unflipped + fresh),
+        cost_from_right=cost_from_right,
+        cost_from_wrong=cost_from_right + decay * busy_first,
+        age_after_right=p * (busy + q * busy_first),
+        age_after_wrong=p * (busy + q * ended.first + p * ended.second)
+        + decay * (discarded.value + q * discarded.first + p * discarded.second),
+        right_to_wrong=p * busy,
+        wrong_to_right=p * busy + decay * delivered.value,
+        stale_delivery=decay * p * (delivered.first + p * delivered.second),
+    )
+
+
+def aoii_always(one: Transmission) -> Array:
+    """Threshold 0: the mean over the two-state chain of right and wrong starts."""
+    from_right = one.cost_from_right + one.slope * one.age_after_right
+    from_wrong = one.cost_from_wrong + one.slope * one.age_after_wrong
+    total = one.wrong_to_right * from_right + one.right_to_wrong * from_wrong
+    return total / (one.duration * (one.wrong_to_right + one.right_to_wrong))
+
+
+def aoii_when_wrong(p: Array, one: Transmission) -> Array:
+    """Threshold 1."""
+    total = one.cost_from_wrong + one.slope * (one.wrong_to_right + one.age_after_wrong)
+    return p * total / (one.wrong_to_right + p * one.duration)
