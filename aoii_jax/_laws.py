@@ -290,10 +290,10 @@ def _from_pmf(pmf: Array, lost: Array, t_max: Array, tolerance: Array, padded: b
     shape = jnp.broadcast_shapes(pmf.shape[:-1], lost.shape, t_max.shape)
     pmf = jnp.broadcast_to(pmf, (*shape, extent.width))
     lost, t_max, slots = _columns(jnp.broadcast_to(LOST.mask(lost), shape), t_max, extent.width)
-    good = PMF.accepts(pmf)
+    good = jax.lax.stop_gradient(pmf).min(axis=-1, keepdims=True) >= 0
     if padded:
-        good &= (slots <= t_max) | (pmf == 0)
+        good &= jnp.all((slots <= t_max) | (pmf == 0), axis=-1, keepdims=True)
         pmf = jnp.where(slots <= t_max, pmf, 0)
-    total = (pmf + jnp.where(good, 0, jnp.nan)).sum(axis=-1, keepdims=True) + lost
-    total *= jnp.where(abs(total - 1) <= tolerance, 1, jnp.nan)
-    return _assemble(pmf / total, lost / total, t_max, extent)
+    total = pmf.sum(axis=-1, keepdims=True) + lost
+    scale = jnp.where(good & (abs(total - 1) <= tolerance), 1, jnp.nan) / total
+    return _assemble(pmf * scale, lost * scale, t_max, extent)

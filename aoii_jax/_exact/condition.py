@@ -8,7 +8,14 @@ from jax import Array, lax
 
 from aoii_jax._checks import Numbers
 from aoii_jax._exact import edges
-from aoii_jax._exact.transmission import aoii_always, aoii_when_wrong, transmission
+from aoii_jax._exact.transmission import (
+    System,
+    aoii_always,
+    aoii_when_wrong,
+    summarise,
+    transmission,
+)
+from aoii_jax._fusion import differentiated_as, elementwise
 from aoii_jax._laws import DelayLaw, align, check_system
 
 _TIE_ULPS = 32
@@ -40,33 +47,43 @@ def _rounding(aoii: Array) -> Array:
     return _TIE_ULPS * float(jnp.finfo(aoii.dtype).eps) * aoii
 
 
-def _bound(p: Array, slope: Array) -> Array:
-    return (1 + (1 - p) * slope) / 2
+def _slope(system: System) -> Array:
+    return transmission(system).slope
 
 
-def _smaller_from_inside(aoii_0: Array, bound: Array, p: Array, law: DelayLaw) -> Array:
-    def inside() -> Array:
-        p_inside, law_inside = edges.just_inside(p, law)
-        one = transmission(p_inside, law_inside)
-        return aoii_always(one) < _bound(p_inside, one.slope)
-
-    # Only a tie can be an edge, and testing for one is cheaper than reading every PMF again.
-    tied = jnp.any(abs(aoii_0 - bound) <= _rounding(bound))
-    return jnp.where(lax.cond(tied, inside, lambda: aoii_0 < bound), aoii_0, bound)
+def _bound(system: System) -> Array:
+    return (1 + (1 - system.p) * _slope(system)) / 2
 
 
-@edges.differentiated_as(_smaller_from_inside)
-def _smaller(aoii_0: Array, bound: Array, p: Array, law: DelayLaw) -> Array:
-    return jnp.minimum(aoii_0, bound)
+def _margin_from_inside(system: System, law: DelayLaw) -> Array:
+    def first_is_smaller(system: System) -> Array:
+        return aoii_always(system) < _bound(system)
+
+    @elementwise
+    def margin(system: System, first: Array) -> Array:
+        return jnp.where(first, aoii_always(system), _bound(system)) - aoii_when_wrong(system)
+
+    fixed = lax.stop_gradient(system)
+    first = lax.cond(
+        jnp.any(edges.is_useless(fixed)),
+        lambda: first_is_smaller(summarise(*edges.just_inside(fixed.p, law))),
+        lambda: first_is_smaller(fixed),
+    )
+    return margin(system, first)
+
+
+@differentiated_as(_margin_from_inside)
+def _margin(system: System, law: DelayLaw) -> Array:
+    return jnp.minimum(aoii_always(system), _bound(system)) - aoii_when_wrong(system)
 
 
 @jax.jit
 def _condition1(p: Array, law: DelayLaw) -> Condition1:
     p, law = align(p, law)
-    one = transmission(p, law)
-    aoii_0, aoii_1 = aoii_always(one), aoii_when_wrong(p, one)
-    margin = _smaller(aoii_0, _bound(p, one.slope), p, law) - aoii_1
-    return Condition1(margin >= -_rounding(aoii_1), margin, aoii_0, aoii_1, one.slope)
+    system = summarise(p, law)
+    margin = _margin(system, law)
+    aoii_0, aoii_1, sigma = (elementwise(f)(system) for f in (aoii_always, aoii_when_wrong, _slope))
+    return Condition1(margin >= -_rounding(aoii_1), margin, aoii_0, aoii_1, sigma)
 
 
 def condition1(p: Numbers, law: DelayLaw) -> Condition1:

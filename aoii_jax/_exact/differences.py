@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from aoii_jax._platform import in_one_pass
+from aoii_jax._fusion import in_one_pass, of_one_variable
 
 _HORNER_BLOCK = 32  # slots that XLA still fuses into one loop
 _TABLE_BLOCK = 1024  # the shortest block worth a matrix product of its own
@@ -57,7 +57,7 @@ def _multiply(p: Array, f: Differences, g: Differences) -> Differences:
 
 
 def _square(p: Array, power: Differences) -> Differences:
-    """x^2n from x^n. Near 1, λ^2n comes from its distance to 1, so that its error does not double."""
+    """x^2n from x^n. Near 1, λ^2n comes from its distance to 1, or its error would double."""
     square = _multiply(p, power, power)
     distance = 2 * p * (square.first + p * square.second)
     return square._replace(value=jnp.where(distance < 0.5, 1 - distance, square.value))
@@ -65,6 +65,10 @@ def _square(p: Array, power: Differences) -> Differences:
 
 def power(p: Array, n: int) -> Differences:
     """The differences of x^n."""
+    return of_one_variable(lambda p: _power(p, n), p)
+
+
+def _power(p: Array, n: int) -> Differences:
     result = constant(jnp.ones_like(p))
     for position, bit in enumerate(f"{n:b}"):
         if position:
@@ -102,15 +106,30 @@ def _cut(array: Array, size: int) -> Array:
     return padded.reshape(*batch, math.ceil(length / size), size)
 
 
-def _by_horner(p: Array, coefficients: Array) -> Differences:
-    columns = [
-        lax.index_in_dim(coefficients, k, -1, keepdims=False) for k in range(coefficients.shape[-1])
-    ]
-    total = constant(columns[-1] + jnp.zeros_like(p))
-    for column in columns[-2::-1]:
+def _horner(p: Array, coefficients: Array) -> Differences:
+    *lower, highest = jnp.unstack(coefficients, axis=-1)
+    total = constant(highest + jnp.zeros_like(p))
+    for coefficient in reversed(lower):
         total = _times_x(p, total)
-        total = total._replace(value=total.value + column)
-    return in_one_pass(total)
+        total = total._replace(value=total.value + coefficient)
+    return total
+
+
+@jax.custom_jvp
+def _by_horner(p: Array, coefficients: Array) -> Differences:
+    return in_one_pass(_horner(p, coefficients))
+
+
+@_by_horner.defjvp
+def _by_horner_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Differences, Differences]:
+    (p, coefficients), (p_step, coefficient_step) = primals, tangents
+    value, slope = in_one_pass(
+        jax.jvp(lambda p: _horner(p, coefficients), (p,), (jnp.ones_like(p),))
+    )
+    linear = _horner(p, coefficient_step)
+    return value, add(linear, Differences(*(part * p_step for part in slope)))
 
 
 def _join(p: Array, blocks: Differences, shift: Differences) -> Differences:
@@ -148,8 +167,12 @@ def _table(p: Array, base: Differences, length: int) -> Differences:
     return Differences(*(lax.collapse(part, p.ndim)[..., :length] for part in product))
 
 
+def _powers_table(p: Array, length: int) -> Differences:
+    return of_one_variable(lambda p: _table(p, _times_x(p, constant(jnp.ones_like(p))), length), p)
+
+
 def _by_table(p: Array, coefficients: Array) -> Differences:
-    table = _table(p, _times_x(p, constant(jnp.ones_like(p))), coefficients.shape[-1])
+    table = _powers_table(p, coefficients.shape[-1])
     # The barrier keeps the slots as rows of the right-hand matrix, the order of the fast kernel.
     by_slot = lax.optimization_barrier(jnp.moveaxis(coefficients, -1, 0))
     exact = jax.lax.Precision.HIGHEST

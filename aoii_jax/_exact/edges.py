@@ -6,23 +6,17 @@ inside the edge.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from aoii_jax._exact.transmission import System
 from aoii_jax._laws import DelayLaw, slot_numbers
 
 
-def _delivers_nothing(law: DelayLaw) -> Array:
-    return jnp.all(law.pmf == 0, axis=-1)
-
-
-def is_useless(p: Array, law: DelayLaw) -> Array:
+def is_useless(system: System) -> Array:
     """Whether no update tells the receiver anything."""
-    return (p == 0.5) | _delivers_nothing(law)
+    return (system.p == 0.5) | (sum(system.delivered) == 0)
 
 
 def just_inside(p: Array, law: DelayLaw) -> tuple[Array, DelayLaw]:
@@ -30,23 +24,7 @@ def just_inside(p: Array, law: DelayLaw) -> tuple[Array, DelayLaw]:
     p, law = lax.stop_gradient((p, law))
     step = float(jnp.finfo(p.dtype).eps) ** (1 / 3)
     opened = jnp.where(law._opens_at_one, 1, law.t_max)[..., None]
-    moved = jnp.where(_delivers_nothing(law), step, 0)
+    moved = jnp.where(law.pmf.max(axis=-1) == 0, step, 0)
     pmf = law.pmf + jnp.where(slot_numbers(law) <= opened, moved[..., None] / opened, 0)
     law = dataclasses.replace(law, pmf=pmf, lost=law.lost - moved)
     return jnp.where(p == 0.5, p - step, p), law
-
-
-def differentiated_as(
-    careful: Callable[..., Array],
-) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
-    """Give a function the derivatives of `careful`, which has its values but costs more."""
-
-    def decorate(plain: Callable[..., Array]) -> Callable[..., Array]:
-        def rule(primals: Any, tangents: Any) -> Any:
-            return jax.jvp(careful, primals, tangents)
-
-        function = jax.custom_jvp(plain)
-        function.defjvp(rule)
-        return function
-
-    return decorate

@@ -1,6 +1,6 @@
 """The policy that is optimal among all policies, under a price or under a budget."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,10 @@ from jax import Array, lax
 
 from aoii_jax._checks import BUDGET, PRICE, Numbers
 from aoii_jax._exact import edges, search
-from aoii_jax._exact.spells import Spells, look_up, with_spells
-from aoii_jax._exact.threshold import Cycle, Performance, cycle, or_never, performance
-from aoii_jax._exact.transmission import Transmission, transmission
+from aoii_jax._exact.spells import LookUp, spells_at, with_look_up
+from aoii_jax._exact.threshold import Cycle, Performance, cycle, measure, or_never
+from aoii_jax._exact.transmission import System, rate_when_wrong, summarise, transmission
+from aoii_jax._fusion import differentiated_as
 from aoii_jax._laws import DelayLaw, align, check_system
 
 
@@ -48,65 +49,40 @@ class BudgetPolicy(NamedTuple):
     rate: Array
 
 
-def _threshold(table: Spells, p: Array, one: Transmission, price: Array, useless: Array) -> Array:
-    found = search.optimal_threshold(table, p, one, price)
-    return jnp.where(useless, jnp.where(price > 0, search.horizon(lax.stop_gradient(p)), 1), found)
+def _threshold(look_up: LookUp, system: System, price: Array) -> Array:
+    found = search.optimal_threshold(look_up, system.p, transmission(system), price)
+    pointless = jnp.where(price > 0, search.horizon(system.p), 1)
+    return jnp.where(edges.is_useless(system), pointless, found)
 
 
-def _priced_tile(
-    table: Spells, p: Array, one: Transmission, price: Array, useless: Array
-) -> tuple[Array, Performance, Array]:
-    tau = _threshold(table, p, one, price, useless)
+def _priced_tile(look_up: LookUp, system: System, price: Array) -> Any:
+    tau, one = _threshold(look_up, system, price), transmission(system)
+    p = system.p
     never = tau >= search.horizon(p)
-    spells = look_up(table, p, tau)
+    spells = look_up(tau)
     totals = cycle(p, one, spells, tau)
     here = search.gain(p, one, spells, totals, tau, price)
     worth_it = never | (here.value >= -2 * here.rounding)  # g(τ) ≥ 0
     not_sooner = (tau == 1) | (here.value - one.gain_slope <= 2 * here.rounding)  # g(τ − 1) ≤ 0
-    certified = useless | (worth_it & not_sooner)
+    certified = edges.is_useless(system) | (worth_it & not_sooner)
     return jnp.where(never, jnp.inf, tau), or_never(never, p, totals.performance), certified
 
 
-def _budget_tile(
-    table: Spells, p: Array, one: Transmission, budget: Array, useless: Array
-) -> BudgetPolicy:
-    free = _threshold(table, p, one, jnp.zeros((1, 1), p.dtype), useless)
-    never = (budget == 0) | (free >= search.horizon(p))
-    budget = jnp.where(never | (budget > 2), 2, budget)  # no rate exceeds 1
-    tau = search.last_threshold_over(table, p, one, free, budget)
-    sooner, later = (cycle(p, one, look_up(table, p, t), t) for t in (tau, tau + 1))
-    # Both thresholds' totals count the same number of visits to Δ = τ, so a coin tossed at each
-    # visit mixes the totals. Its bias sets transmissions = budget · slots.
-    excess = sooner.transmissions - budget * sooner.slots
-    spare = budget * later.slots - later.transmissions
-    binds = (excess > 0) & (spare > 0)
-    probability = jnp.where(binds, spare / jnp.where(binds, excess + spare, 1), excess <= 0)
-    mixed = Cycle(
-        *(probability * x + (1 - probability) * y for x, y in zip(sooner, later, strict=True))
-    )
-    aoii, rate = or_never(never, p, mixed.performance)
-    return BudgetPolicy(
-        jnp.where(never, jnp.inf, tau), jnp.where(never, 0, probability), aoii, rate
-    )
+def _search(system: System, law: DelayLaw, price: Array) -> Any:
+    """The optimal threshold, its performance and its certificate, in one pass over the tiles."""
+    return with_look_up(_priced_tile, *lax.stop_gradient((system, law, price)))
 
 
-def _aoii_from_inside(aoii: Array, tau: Array, edge: Array, p: Array, law: DelayLaw) -> Array:
-    def inside(aoii: Array, p: Array, law: DelayLaw) -> Array:
-        p_inside, law_inside = edges.just_inside(p, law)
-        one = transmission(p_inside, law_inside)
-        free = jnp.zeros((1,) * p.ndim, p.dtype)
-        limit = with_spells(search.optimal_threshold, p_inside, law_inside, one, free)
-        return jnp.where(edge & (limit > tau), performance(p, law, limit).aoii, aoii)
-
-    def either(*operands: Array | DelayLaw) -> Array:
-        return lax.cond(jnp.any(edge), inside, lambda aoii, *_: aoii, *operands)  # type: ignore[no-any-return]
-
-    return jax.checkpoint(either)(aoii, p, law)  # type: ignore[attr-defined, no-any-return]
-
-
-@edges.differentiated_as(_aoii_from_inside)
-def _one_sided(aoii: Array, tau: Array, edge: Array, p: Array, law: DelayLaw) -> Array:
-    return aoii
+def _search_then_measure(system: System, law: DelayLaw, price: Array) -> Any:
+    """`_search`, with the derivatives of the threshold that is optimal just inside any edge."""
+    edge = edges.is_useless(system) & (price == 0)
+    inside = edges.just_inside(system.p, law)
+    # Where a price already rules out transmitting, the threshold is the same on both sides.
+    tau, _, certified = _search(summarise(*inside), inside[1], price)
+    tau = jnp.where(edges.is_useless(system) & (price > 0), jnp.inf, tau)
+    aoii, rate = measure(system, law, tau)
+    rate = jnp.where(edge, rate_when_wrong(system), rate)
+    return jnp.where(edge, 1, tau), Performance(aoii, rate), certified | edges.is_useless(system)
 
 
 def _nan_where_bad(*parts: Array) -> Array:
@@ -117,23 +93,60 @@ def _nan_where_bad(*parts: Array) -> Array:
 @jax.jit
 def _optimal_policy(p: Array, law: DelayLaw, price: Array) -> OptimalPolicy:
     p, law, price = align(p, law, PRICE.mask(price))
-    one, useless = transmission(p, law), edges.is_useless(p, law)
-    tau, (aoii, rate), certified = with_spells(_priced_tile, p, law, one, price, useless)
-    aoii = _one_sided(aoii, tau, useless & (price == 0), p, law)
+    system = summarise(p, law)
+    solve = differentiated_as(_search_then_measure)(_search)
+    tau, (aoii, rate), certified = solve(system, law, lax.stop_gradient(price))
     # On a useless link any price stops all transmission, so the cost does not move with it.
-    cost = aoii + jnp.where(useless, 0, price * rate)
+    cost = aoii + jnp.where(edges.is_useless(system), 0, price * rate)
     good = _nan_where_bad(cost, price)
     return OptimalPolicy(good * tau, good * aoii, good * rate, good * cost, certified & (good == 1))
+
+
+def _budget_tile(look_up: LookUp, system: System, budget: Array) -> Array:
+    free = _threshold(look_up, system, jnp.zeros((1, 1), budget.dtype))
+    tau = search.last_threshold_over(look_up, system.p, transmission(system), free, budget)
+    return jnp.where(free >= search.horizon(system.p), jnp.inf, tau)
+
+
+def _free_threshold_inside(p: Array, law: DelayLaw) -> Array:
+    p, law = edges.just_inside(p, law)
+    tau: Array = _search(summarise(p, law), law, jnp.zeros((1,) * p.ndim, p.dtype))[0]
+    return jnp.where(tau < jnp.inf, tau, 1)
+
+
+@differentiated_as(_free_threshold_inside)
+def _least_threshold(p: Array, law: DelayLaw) -> Array:
+    """1 for the value. For a derivative, the free optimum just inside any edge."""
+    return jnp.ones(jnp.broadcast_shapes(p.shape, law.shape), p.dtype)
 
 
 @jax.jit
 def _optimal_under_budget(p: Array, law: DelayLaw, budget: Array) -> BudgetPolicy:
     p, law, budget = align(p, law, BUDGET.mask(budget))
-    useless = edges.is_useless(p, law)
-    policy = with_spells(_budget_tile, p, law, transmission(p, law), budget, useless)
-    policy = policy._replace(aoii=_one_sided(policy.aoii, policy.threshold, useless, p, law))
-    good = _nan_where_bad(policy.aoii, budget)
-    return BudgetPolicy(*(good * field for field in policy))
+    system, given = summarise(p, law), budget
+    budget = jnp.where((budget == 0) | (budget > 2), 2, budget)  # no rate exceeds 1
+    tau = with_look_up(_budget_tile, *lax.stop_gradient((system, law, budget)))
+    never = (given == 0) | (tau == jnp.inf)
+    tau = jnp.where(never, 1, tau)
+    thresholds = (tau, tau + 1, lax.stop_gradient(_least_threshold(p, law)))
+    sooner, later, inside = (
+        cycle(p, transmission(system), spells, threshold)
+        for spells, threshold in zip(spells_at(system, law, *thresholds), thresholds, strict=True)
+    )
+    # Both thresholds' totals count the same number of visits to Δ = τ, so a coin tossed at each
+    # visit mixes the totals. Its bias sets transmissions = budget · slots.
+    excess = sooner.transmissions - budget * sooner.slots
+    spare = budget * later.slots - later.transmissions
+    binds = (excess > 0) & (spare > 0)
+    probability = jnp.where(binds, spare / jnp.where(binds, excess + spare, 1), excess <= 0)
+    mixed = (probability * x + (1 - probability) * y for x, y in zip(sooner, later, strict=True))
+    aoii, rate = Cycle(*mixed).performance
+    aoii = jnp.where(
+        edges.is_useless(system) & (thresholds[2] > tau), inside.performance.aoii, aoii
+    )
+    aoii, rate = or_never(never, p, Performance(aoii, rate))
+    policy = (jnp.where(never, jnp.inf, tau), jnp.where(never, 0, probability), aoii, rate)
+    return BudgetPolicy(*(_nan_where_bad(aoii, given) * field for field in policy))
 
 
 def optimal_policy(p: Numbers, law: DelayLaw, price: Numbers = 0.0) -> OptimalPolicy:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from aoii_jax._exact.spells import Spells, look_up
+from aoii_jax._exact.spells import LookUp, Spells
 from aoii_jax._exact.threshold import Cycle, cycle
 from aoii_jax._exact.transmission import Transmission
-from aoii_jax._platform import in_one_pass
+from aoii_jax._fusion import in_one_pass
 
 _TIE_ULPS = 8
 _GUESSES = 10  # after these the search bisects, so that it always ends
@@ -52,7 +52,7 @@ def _first_passing(
 ) -> Array:
     """The least whole τ in (`failing`, `passing`] that passes.
 
-    `probe(τ)` gives a score that is non-negative from the answer upwards, and a guess at the answer.
+    `probe(τ)` gives a score, non-negative from the answer upwards, and a guess at the answer.
     """
 
     def middle(low: Array, high: Array) -> Array:
@@ -76,12 +76,11 @@ def _first_passing(
     return lax.while_loop(lambda state: jnp.any(is_open(state[1], state[2])), narrow, start)[2]
 
 
-def optimal_threshold(table: Spells, p: Array, one: Transmission, price: Array) -> Array:
+def optimal_threshold(look_up: LookUp, p: Array, one: Transmission, price: Array) -> Array:
     """The least τ with g(τ) ≥ 0, or `horizon(p)`. The guesses are those of policy iteration."""
-    table, p, one, price = lax.stop_gradient((table, p, one, price))
 
     def probe(tau: Array) -> tuple[Array, Array]:
-        spells = look_up(table, p, tau)
+        spells = look_up(tau)
         here = gain(p, one, spells, cycle(p, one, spells, tau), tau, price)
         score = here.value + here.rounding
         return score, jnp.ceil(tau - score / one.gain_slope)
@@ -91,13 +90,12 @@ def optimal_threshold(table: Spells, p: Array, one: Transmission, price: Array) 
 
 
 def last_threshold_over(
-    table: Spells, p: Array, one: Transmission, start: Array, budget: Array
+    look_up: LookUp, p: Array, one: Transmission, start: Array, budget: Array
 ) -> Array:
     """The largest τ ≥ `start` whose rate reaches a positive budget, or `start` if there is none."""
-    table, p, one, budget = lax.stop_gradient((table, p, one, budget))
 
     def probe(tau: Array) -> tuple[Array, Array]:
-        rate = cycle(p, one, look_up(table, p, tau), tau).performance.rate
+        rate = cycle(p, one, look_up(tau), tau).performance.rate
         return jnp.where(rate < budget, 1, -1), tau + _decays_to(p, budget / rate)
 
     # No rate exceeds q^(τ−1).

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from aoii_jax._exact.tiles import over_tiles
-from aoii_jax._exact.transmission import Transmission
-from aoii_jax._laws import DelayLaw, slot_numbers
+from aoii_jax._exact.transmission import System
+from aoii_jax._laws import DelayLaw
 from aoii_jax._powers import complement_power, wait
 
 Result = TypeVar("Result")
 
-_RUN = 64  # terms summed one after another; longer sums go by blocks, to keep their digits
+_RUN = 256  # terms summed one after another; longer sums go by blocks, to keep their digits
 
 
 class Spells(NamedTuple):
@@ -28,6 +28,9 @@ class Spells(NamedTuple):
     slots: Array  # H = Σ h_k
     cost: Array  # H1 = Σ k h_k
     first_ages: Array  # R1 = Σ k R_k
+
+
+LookUp = Callable[[Array], Spells]
 
 
 def _running_sum(terms: Array, leak: Array | None = None, stride: int = 1) -> Array:
@@ -51,9 +54,13 @@ def _running_sum(terms: Array, leak: Array | None = None, stride: int = 1) -> Ar
     return lax.collapse(sums.swapaxes(0, 1), 0, 2)[:length]
 
 
-def _tabulate(p: Array, stale_delivery: Array, pending: Array, doomed: Array) -> Spells:
-    """`Spells` for τ = 1…width, along the first axis."""
-    age = lax.broadcasted_iota(jnp.int32, (len(pending), 1, 1), 0)
+def _terms(
+    pmf: Array, p: Array, stale_delivery: Array, lost: Array, t_max: Array
+) -> tuple[Array, Spells]:
+    """The ages k = 0…width − 1 along the first axis, and what each adds to the sums."""
+    age = lax.broadcasted_iota(jnp.int32, (len(pmf), 1, 1), 0)
+    pending = _running_sum(pmf[::-1])[::-1]
+    doomed = jnp.where(age < t_max[None], lost[None], 0)
     flip = p[None]
     q = 1 - flip
     # R_k = q^(k−2) ρ_k, with ρ_k = λ ρ_(k+1) + p² (p Σ_(t>k) w_t + q ℓ), and λ A_1 more at k = 1.
@@ -61,21 +68,12 @@ def _tabulate(p: Array, stale_delivery: Array, pending: Array, doomed: Array) ->
     restart = jnp.where(age > 0, restart, 0) + jnp.where(age == 1, stale_delivery[None], 0)
     unflipped = complement_power(flip, age) / (q * q)
     waiting = unflipped * _running_sum(restart)
-    return Spells(
-        waiting,
-        _running_sum(waiting),
-        _running_sum(age * waiting),
-        _running_sum(age * unflipped * restart),
-    )
+    return age, Spells(waiting, waiting, age * waiting, age * unflipped * restart)
 
 
-def look_up(table: Spells, p: Array, tau: Array) -> Spells:
-    """`Spells` at a finite τ ≥ 1. No spell begins at an age past the table, so there h only decays."""
-    last = len(table.waiting) - 1
-    row = jnp.minimum(tau - 1, last)
-    index = row.astype(jnp.int32)[None]
-    known = Spells(*(jnp.take_along_axis(x, index, axis=0, mode="clip")[0] for x in table))
-    beyond = wait(p, tau - 1 - row)
+def _extend(known: Spells, last: int, p: Array, tau: Array) -> Spells:
+    """From the sums up to age min(τ − 1, last). No spell begins later, so h only decays."""
+    beyond = wait(p, jnp.maximum(tau - 1 - last, 0))
     survivors = (1 - p) * known.waiting
     return Spells(
         known.waiting * beyond.unflipped,
@@ -85,15 +83,46 @@ def look_up(table: Spells, p: Array, tau: Array) -> Spells:
     )
 
 
-def with_spells(
-    function: Callable[..., Result], p: Array, law: DelayLaw, one: Transmission, *others: Array
+def _over_terms(
+    function: Callable[..., Result], system: System, law: DelayLaw, *others: Any
 ) -> Result:
-    """`function(table, p, one, *others)` tile by tile, where `table` is for `look_up`."""
-    pending = _running_sum(jnp.moveaxis(law.pmf, -1, 0)[::-1])[::-1]
-    doomed = jnp.where(slot_numbers(law) <= law.t_max[..., None], law.lost[..., None], 0)
+    def tile(pmf: Array, by_system: tuple[Any, ...]) -> Result:
+        return function(*_terms(pmf, *by_system[:4]), *by_system[4:])
 
-    def tile(by_slot: tuple[Array, Array], by_system: tuple[Any, ...]) -> Result:
-        p, one = by_system[:2]
-        return function(_tabulate(p, one.stale_delivery, *by_slot), *by_system)
+    own = (system.p, system.stale_delivery, law.lost, law.t_max)
+    return over_tiles(tile, law.pmf, (*own, *others))
 
-    return over_tiles(tile, (pending, jnp.moveaxis(doomed, -1, 0)), (p, one, *others))
+
+def with_look_up(
+    function: Callable[..., Result], system: System, law: DelayLaw, *others: Array
+) -> Result:
+    """`function(look_up, system, *others)` tile by tile. `look_up(τ)` gives `Spells` in O(1)."""
+
+    def tile(age: Array, terms: Spells, system: System, *others: Array) -> Result:
+        table = Spells(terms.waiting, *map(_running_sum, terms[1:]))
+        last = len(age) - 1
+
+        def look_up(tau: Array) -> Spells:
+            row = jnp.minimum(tau - 1, last).astype(jnp.int32)[None]
+            known = Spells(*(jnp.take_along_axis(x, row, axis=0, mode="clip")[0] for x in table))
+            return _extend(known, last, system.p, tau)
+
+        return function(look_up, system, *others)
+
+    return _over_terms(tile, system, law, system, *others)
+
+
+def spells_at(system: System, law: DelayLaw, *thresholds: Array) -> list[Spells]:
+    """`Spells` at each of a few thresholds that are known beforehand."""
+
+    def at(age: Array, terms: Spells, p: Array, tau: Array) -> Spells:
+        last = len(age) - 1
+        row = jnp.minimum(tau - 1, last)[None]
+        masks = (age == row, *[age <= row] * 3)
+        sums = (jnp.where(mask, x, 0).sum(axis=0) for mask, x in zip(masks, terms, strict=True))
+        return _extend(Spells(*sums), last, p, tau)
+
+    def tile(age: Array, terms: Spells, p: Array, *thresholds: Array) -> list[Spells]:
+        return [at(age, terms, p, tau) for tau in thresholds]
+
+    return _over_terms(tile, system, law, system.p, *thresholds)

@@ -1,14 +1,25 @@
 """The AoII and the transmission rate of any threshold."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from aoii_jax._checks import TAU, Numbers
-from aoii_jax._exact.spells import Spells, look_up, with_spells
-from aoii_jax._exact.transmission import Transmission, aoii_always, transmission
+from aoii_jax._exact.spells import Spells, spells_at
+from aoii_jax._exact.transmission import (
+    System,
+    Transmission,
+    aoii_always,
+    aoii_when_wrong,
+    rate_when_wrong,
+    summarise,
+    transmission,
+)
+from aoii_jax._fusion import elementwise
 from aoii_jax._laws import DelayLaw, align, check_system
 from aoii_jax._powers import wait
 
@@ -55,38 +66,68 @@ def or_never(never: Array, p: Array, finite: Performance) -> Performance:
     return Performance(jnp.where(never, aoii, finite.aoii), jnp.where(never, 0, finite.rate))
 
 
-@jax.jit
-def performance(p: Array, law: DelayLaw, tau: Array) -> Performance:
-    p, law, tau = align(p, law, lax.stop_gradient(TAU.mask(tau)))
-    one = transmission(p, law)
-    shape = jnp.broadcast_shapes(one.slope.shape, tau.shape)
-    never = tau * p > _UNDERFLOW
-    finite = jnp.where(never | (tau == 0), 1, tau)
-
-    def spells() -> Spells:
-        return with_spells(lambda table, p, _, tau: look_up(table, p, tau), p, law, one, finite)
-
-    def no_spells() -> Spells:
-        return Spells(*[jnp.zeros(shape, p.dtype)] * 4)
-
-    waits = lax.cond(jnp.any(finite > 1), spells, no_spells)
-    aoii, rate = or_never(never, p, cycle(p, one, waits, finite).performance)
+def _ends(system: System, tau: Array, never: Array, between: Performance) -> Performance:
+    """`between`, with thresholds 0 and ∞ filled in."""
+    aoii, rate = or_never(never, system.p, between)
     return Performance(
-        jnp.where(tau == 0, aoii_always(one), aoii), jnp.where(tau == 0, 1 / one.duration, rate)
+        jnp.where(tau == 0, aoii_always(system), aoii),
+        jnp.where(tau == 0, 1 / transmission(system).duration, rate),
     )
 
 
+def _by_field(formula: Callable[..., Performance], *operands: Any) -> Performance:
+    return Performance(
+        elementwise(lambda *x: formula(*x).aoii)(*operands),
+        elementwise(lambda *x: formula(*x).rate)(*operands),
+    )
+
+
+def measure(system: System, law: DelayLaw, tau: Array) -> Performance:
+    """Any threshold."""
+
+    def formula(system: System, spells: Spells, tau: Array, finite: Array) -> Performance:
+        totals = cycle(system.p, transmission(system), spells, finite)
+        return _ends(system, tau, tau > finite, totals.performance)
+
+    finite = jnp.where((tau * system.p > _UNDERFLOW) | (tau == 0), 1, tau)
+    return _by_field(formula, system, *spells_at(system, law, finite), tau, finite)
+
+
+def _measure_without_waiting(system: System, law: DelayLaw, tau: Array) -> Performance:
+    """Thresholds 0, 1 and ∞ only, which need no tiles."""
+
+    def formula(system: System, tau: Array) -> Performance:
+        good = jnp.where(jnp.isnan(tau), jnp.nan, 1)
+        first = Performance(good * aoii_when_wrong(system), good * rate_when_wrong(system))
+        return _ends(system, tau, tau > 1, first)
+
+    return _by_field(formula, system, tau)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _performance(field: str, p: Array, law: DelayLaw, tau: Array) -> Any:
+    p, law, tau = align(p, law, lax.stop_gradient(TAU.mask(tau)))
+
+    def branch(route: Callable[[System, DelayLaw, Array], Performance]) -> Any:
+        # Without the checkpoint, a gradient would fill the other branch's residuals with zeros.
+        return jax.checkpoint(lambda *x: getattr(route(*x), field), prevent_cse=False)  # type: ignore[attr-defined]
+
+    waits = jnp.any((tau > 1) & (tau < jnp.inf))
+    routes = branch(measure), branch(_measure_without_waiting)
+    return lax.cond(waits, *routes, summarise(p, law), law, tau)
+
+
 def expected_aoii(p: Numbers, law: DelayLaw, tau: Numbers) -> Array:
-    """The long-run mean AoII, in slots, of transmitting whenever idle with an AoII of `tau` or more.
+    """The long-run mean AoII, in slots, of transmitting whenever idle with AoII ≥ `tau`.
 
     `tau` is whole numbers or `inf`: 0 always transmits and `inf` never does. It broadcasts with
     `p` and the law's batch.
     """
-    result: Performance = performance(*check_system(p, law, (TAU, tau)))
-    return result.aoii
+    aoii: Array = _performance("aoii", *check_system(p, law, (TAU, tau)))
+    return aoii
 
 
 def transmission_rate(p: Numbers, law: DelayLaw, tau: Numbers) -> Array:
     """Transmissions per slot under threshold `tau`. The arguments are those of `expected_aoii`."""
-    result: Performance = performance(*check_system(p, law, (TAU, tau)))
-    return result.rate
+    rate: Array = _performance("rate", *check_system(p, law, (TAU, tau)))
+    return rate

@@ -21,18 +21,35 @@ class Transmission(NamedTuple):
     age_after_wrong: Array  # M1
     right_to_wrong: Array  # W0
     wrong_to_right: Array  # Z
-    stale_delivery: Array  # λ A_1
 
 
-def transmission(p: Array, law: DelayLaw) -> Transmission:
-    q, decay = 1 - p, 1 - 2 * p
-    # Three polynomials: deliveries Σ w_t x^(t−1), discards ℓ x^(T−1) and the survival Σ S_k x^k.
-    delivered = differences.evaluate(p, law.pmf)
+class System(NamedTuple):
+    """All that thresholds 0 and 1 need to know of a source and a law."""
+
+    p: Array
+    delivered: Differences  # of Σ w_t x^(t−1)
+    discarded: Differences  # of ℓ x^(T−1)
+
+    @property
+    def stale_delivery(self) -> Array:
+        """λ A_1."""
+        p = self.p
+        return (1 - 2 * p) * p * (self.delivered.first + p * self.delivered.second)
+
+
+def summarise(p: Array, law: DelayLaw) -> System:
     if law._padded:
         discarded = differences.evaluate(p, discard_pmf(law))
     else:
         discarded = Differences(*(law.lost * x for x in differences.power(p, law.width - 1)))
+    return System(p, differences.evaluate(p, law.pmf), discarded)
+
+
+def transmission(system: System) -> Transmission:
+    p, delivered, discarded = system
+    q, decay = 1 - p, 1 - 2 * p
     ended = differences.add(delivered, discarded)
+    # The differences of the survival polynomial Σ S_k x^k.
     busy = ended.value + ended.first + p * ended.second
     busy_first, busy_second = ended.first + ended.second, ended.second + ended.third
 
@@ -50,19 +67,26 @@ def transmission(p: Array, law: DelayLaw) -> Transmission:
         + decay * (discarded.value + q * discarded.first + p * discarded.second),
         right_to_wrong=p * busy,
         wrong_to_right=p * busy + decay * delivered.value,
-        stale_delivery=decay * p * (delivered.first + p * delivered.second),
     )
 
 
-def aoii_always(one: Transmission) -> Array:
+def aoii_always(system: System) -> Array:
     """Threshold 0: the mean over the two-state chain of right and wrong starts."""
+    one = transmission(system)
     from_right = one.cost_from_right + one.slope * one.age_after_right
     from_wrong = one.cost_from_wrong + one.slope * one.age_after_wrong
     total = one.wrong_to_right * from_right + one.right_to_wrong * from_wrong
     return total / (one.duration * (one.wrong_to_right + one.right_to_wrong))
 
 
-def aoii_when_wrong(p: Array, one: Transmission) -> Array:
+def aoii_when_wrong(system: System) -> Array:
     """Threshold 1."""
+    p, one = system.p, transmission(system)
     total = one.cost_from_wrong + one.slope * (one.wrong_to_right + one.age_after_wrong)
     return p * total / (one.wrong_to_right + p * one.duration)
+
+
+def rate_when_wrong(system: System) -> Array:
+    """Threshold 1."""
+    one = transmission(system)
+    return system.p / (one.wrong_to_right + system.p * one.duration)

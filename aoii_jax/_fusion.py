@@ -1,0 +1,114 @@
+"""Ways to make XLA compile long elementwise formulas, and their derivatives, into few loops.
+
+None of them changes a value.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+Result = TypeVar("Result")
+
+
+@jax.custom_jvp
+def in_one_pass(arrays: Result) -> Result:
+    """The identity on a pytree of float arrays, which makes XLA compute them all in one loop.
+
+    XLA gives each result a loop of its own on a CPU, and repeats in each loop the work that they
+    share. A reduction is the one operation with several results, so each array is written as the
+    sum of itself and zero.
+    """
+    leaves, structure = jax.tree.flatten(arrays)
+    leaves = list(jnp.broadcast_arrays(*leaves))
+    first = lax.broadcasted_iota(jnp.int32, (*leaves[0].shape, 2), leaves[0].ndim) == 0
+    sums = lax.reduce(
+        [jnp.where(first, leaf[..., None], 0) for leaf in leaves],
+        [jnp.zeros((), leaf.dtype) for leaf in leaves],
+        lambda left, right: [x + y for x, y in zip(left, right, strict=True)],
+        [leaves[0].ndim],
+    )
+    result: Result = jax.tree.unflatten(structure, sums)
+    return result
+
+
+@in_one_pass.defjvp
+def _in_one_pass_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    result = in_one_pass(*primals)
+    return result, jax.tree.map(lambda x, dx: jnp.broadcast_to(dx, x.shape), result, *tangents)
+
+
+def _moving(
+    function: Callable[..., Result], primals: Any, tangents: Any
+) -> tuple[Callable[[list[Array]], Result], list[Array], list[Array]]:
+    """`function` of only those leaves that are being differentiated, the leaves and their steps."""
+    leaves, structure = jax.tree.flatten(primals)
+    steps = jax.tree.leaves(tangents)
+    moving = [i for i, step in enumerate(steps) if not isinstance(step, SymbolicZero)]
+
+    def restricted(values: list[Array]) -> Result:
+        replaced = dict(zip(moving, values, strict=True))
+        arguments = [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, arguments))
+
+    return restricted, [leaves[i] for i in moving], [steps[i] for i in moving]
+
+
+def differentiated_as(
+    careful: Callable[..., Result],
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
+    """Give a function the derivatives of `careful`, which has its values but costs more."""
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        restricted, values, steps = _moving(careful, primals, tangents)
+        return jax.jvp(restricted, (values,), (steps,))
+
+    def decorate(plain: Callable[..., Result]) -> Callable[..., Result]:
+        function = jax.custom_jvp(plain)
+        function.defjvp(rule, symbolic_zeros=True)
+        return function
+
+    return decorate
+
+
+def elementwise(formula: Callable[..., Array]) -> Callable[..., Array]:
+    """Decorate a formula in which each result depends only on the same entry of each argument.
+
+    Its partial derivatives are then computed in one loop, where the chain rule would pass dozens
+    of arrays through memory. The arguments are pytrees of arrays that broadcast.
+    """
+
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        restricted, values, steps = _moving(formula, primals, tangents)
+        shape = jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(primals)))
+        value, pull_back = jax.vjp(restricted, [jnp.broadcast_to(x, shape) for x in values])
+        partials = in_one_pass(*pull_back(jnp.ones_like(value)))
+        return value, functools.reduce(jnp.add, map(jnp.multiply, partials, steps))
+
+    function = jax.custom_jvp(formula)
+    function.defjvp(rule, symbolic_zeros=True)
+    return function
+
+
+def of_one_variable(function: Callable[[Array], Result], x: Array) -> Result:
+    """`function(x)`, where each entry of x leads to its own results, along any trailing axes.
+
+    The derivative is taken forwards once, so a gradient has only a product to go back through.
+    """
+
+    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+        (step,) = tangents
+        value, slope = jax.jvp(function, primals, (jnp.ones_like(step),))
+
+        def scaled(part: Array) -> Array:
+            return part * step.reshape(step.shape + (1,) * (part.ndim - step.ndim))
+
+        return value, jax.tree.map(scaled, in_one_pass(slope))
+
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(rule)
+    return wrapped(x)
