@@ -30,7 +30,7 @@ def is_traced(value: Numbers) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def host_array(name: str, value: Numbers) -> np.ndarray[Any, Any]:
+def host_array(name: str, value: Numbers) -> np.ndarray:
     """`value` as a NumPy array of real numbers."""
     try:
         array = np.asarray(value)
@@ -43,7 +43,7 @@ def host_array(name: str, value: Numbers) -> np.ndarray[Any, Any]:
     return array
 
 
-def first_bad(values: np.ndarray[Any, Any], good: np.ndarray[Any, Any]) -> str:
+def first_bad(values: np.ndarray, good: np.ndarray) -> str:
     """The first value that is not good, with its position if it is in an array."""
     index = tuple(int(i) for i in np.unravel_index(np.argmin(good), np.shape(good)))
     where = f" at index {index[0] if len(index) == 1 else index}" if index else ""
@@ -71,11 +71,17 @@ class Rule(NamedTuple):
         self._require(array, rounded, f", which {dtype} cannot hold: enable jax_enable_x64")
         return rounded
 
+    def check_scalar(self, value: Numbers) -> Any:
+        checked = self.check(value)
+        if checked.ndim:
+            raise ValueError(f"{self.name} must be one number, got shape {checked.shape}")
+        return checked
+
     def mask(self, value: Array) -> Array:
         """`value` with NaN for each bad entry, in its derivatives too."""
         return value * jnp.where(self.accepts(value), 1, jnp.nan).astype(value.dtype)
 
-    def _require(self, given: np.ndarray[Any, Any], used: np.ndarray[Any, Any], why: str) -> None:
+    def _require(self, given: np.ndarray, used: np.ndarray, why: str) -> None:
         good = self.accepts(used)
         if not np.all(good):
             raise ValueError(
@@ -91,15 +97,59 @@ def non_negative(name: str) -> Rule:
     return Rule(name, "a finite number, 0 or more", lambda x: (x >= 0) & (x < np.inf))
 
 
+def count(name: str, most: int, least: int = 1) -> Rule:
+    allowed = f"a whole number from {least} to {most:,}"
+    return Rule(name, allowed, lambda x: (x >= least) & (x <= float(most)) & (x.round() == x))
+
+
+def static_count(name: str, value: Numbers, most: int = 10**15, least: int = 1) -> int:
+    """A whole number that sets a shape or a length."""
+    if is_traced(value):
+        raise ValueError(f"{name} sets a size, so it cannot be traced: make it a static argument")
+    rule, array = count(name, most, least), host_array(name, value)
+    if array.ndim or not rule.accepts(array):
+        raise ValueError(f"{name} must be {rule.allowed}, got {value}")
+    return int(array)
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, and static under jit, got {value!r}")
+    return bool(value)
+
+
 P = Rule("p", "in (0, 1/2]", lambda x: (x > 0) & (x <= 0.5))
 PRICE = non_negative("price")
 BUDGET = Rule("budget", "0 or more (transmissions per slot)", lambda x: x >= 0)
 TAU = Rule("tau", "a whole number, 0 or more, or inf", lambda x: (x >= 0) & (x.round() == x))
-T_MAX = Rule(
-    "t_max",
-    f"a whole number from 1 to {MAX_T_MAX:,}",
-    lambda x: (x >= 1) & (x <= float(MAX_T_MAX)) & (x.round() == x),
-)
+T_MAX = count("t_max", MAX_T_MAX)
+_ACTION = Rule("policy", "true or false (1 or 0) in every state", lambda x: (x == 0) | (x == 1))
+
+
+def check_policy(policy: Numbers) -> Array:
+    """A policy table as booleans."""
+    if getattr(policy, "dtype", None) != np.bool_:
+        policy = _ACTION.check(policy if is_traced(policy) else np.multiply(policy, 1)) == 1
+    if policy.ndim < 3 or policy.shape[-1] != 2 or policy.shape[-3] < 2:
+        raise ValueError(f"policy must have shape (..., m + 1, width, 2), got {policy.shape}")
+    return jnp.asarray(policy)
+
+
+def penalty_at(penalty: Callable[[Array], Array], deltas: np.ndarray) -> Array:
+    """A user's penalty function, applied to some values of the AoII."""
+    if not callable(penalty):
+        raise ValueError(
+            f"penalty must be a function of the AoII, such as aj.mdp.quadratic, got {penalty!r}"
+        )
+    dtype = working_dtype()
+    with np.errstate(over="ignore"):
+        costs = jnp.asarray(penalty(jnp.asarray(deltas.astype(dtype))), dtype)
+    if costs.shape != deltas.shape:
+        raise ValueError(
+            f"penalty must give one cost for each AoII: it turned shape {deltas.shape} into "
+            f"{costs.shape}"
+        )
+    return costs
 
 
 def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:

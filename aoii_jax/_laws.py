@@ -13,10 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
 
 from aoii_jax import _checks
-from aoii_jax._checks import T_MAX, Numbers, P, Rule
+from aoii_jax._checks import T_MAX, Numbers
 from aoii_jax._powers import complement_power
 
 Overflow = Literal["deliver", "discard"]
@@ -61,7 +60,7 @@ class DelayLaw:
         return self.pmf.shape[-1]
 
     @property
-    def survival(self) -> Float[Array, "*batch width"]:
+    def survival(self) -> Array:
         """`survival[..., k]` is the probability that an update holds the channel past k slots."""
         return jax.lax.cumsum(self.pmf + discard_pmf(self), axis=len(self.shape), reverse=True)
 
@@ -84,44 +83,12 @@ class _Extent(NamedTuple):
     padded: bool
 
 
-def check_law(law: object) -> DelayLaw:
-    """`law` in the working precision. Raises ValueError if it is not a `DelayLaw`."""
-    if not isinstance(law, DelayLaw):
-        raise ValueError(
-            "law must be a DelayLaw from geometric, zipf, two_point or from_pmf, "
-            f"got {type(law).__name__}"
-        )
-    dtype = _checks.working_dtype()
-    if law.pmf.dtype == dtype:
-        return law
-    return dataclasses.replace(
-        law, pmf=jnp.asarray(law.pmf, dtype), lost=jnp.asarray(law.lost, dtype)
-    )
-
-
-def check_system(p: Numbers, law: object, *others: tuple[Rule, Numbers]) -> tuple[Any, ...]:
-    """A solver's arguments, checked singly and together: `p`, `law`, then the others."""
-    p, law = P.check(p), check_law(law)
-    checked = {rule.name: rule.check(value) for rule, value in others}
-    shapes = {name: value.shape for name, value in checked.items()}
-    _checks.batch_shape(p=p.shape, law=law.shape, **shapes)
-    return p, law, *checked.values()
-
-
-def align(p: Array, law: DelayLaw, *others: Array) -> tuple[Any, ...]:
-    """The same arguments with equally many batch axes, and NaN for each bad `p`."""
-    ndim = max(len(law.shape), p.ndim, *(x.ndim for x in others))
-    new_axes = (1,) * (ndim - len(law.shape))
-    law = jax.tree.map(lambda leaf: leaf.reshape(new_axes + leaf.shape), law)
-    return _checks.expand(P.mask(p), ndim), law, *(_checks.expand(x, ndim) for x in others)
-
-
 def slot_numbers(law: DelayLaw) -> Array:
     """1…width, with axes that line up with `law.pmf`."""
     return jax.lax.broadcasted_iota(jnp.int32, law.pmf.shape, len(law.shape)) + 1
 
 
-def discard_pmf(law: DelayLaw) -> Float[Array, "*batch width"]:
+def discard_pmf(law: DelayLaw) -> Array:
     """Entry t − 1 is the probability of a discard after t slots."""
     return jnp.where(slot_numbers(law) == law.t_max[..., None], law.lost[..., None], 0)
 
@@ -204,9 +171,7 @@ def _check_t_max(
                 "or build the law outside jit and vmap"
             )
         return t_max, _Extent(longest, padded=t_max.ndim > 0)
-    if _checks.is_traced(pad_to) or np.ndim(pad_to):
-        raise ValueError("pad_to sets an array's shape, so it must be one concrete whole number")
-    width = int(T_MAX._replace(name="pad_to").check(pad_to))
+    width = _checks.static_count("pad_to", pad_to, _checks.MAX_T_MAX)
     if width < longest:
         raise ValueError(f"pad_to must be at least the largest t_max, {longest}, got {pad_to}")
     return t_max, _Extent(width, padded=True)
@@ -219,7 +184,7 @@ def _total_tolerance(width: int, *arrays: Numbers) -> float:
     return min(max(1e-9, (8 + 2 * math.sqrt(width)) * eps), 1e-3)
 
 
-def _require_total(pmf: np.ndarray[Any, Any], lost: np.ndarray[Any, Any], tolerance: float) -> None:
+def _require_total(pmf: np.ndarray, lost: np.ndarray, tolerance: float) -> None:
     total = np.asarray(pmf.sum(axis=-1, dtype=float) + lost)
     good = abs(total - 1) <= tolerance
     if not good.all():
@@ -230,7 +195,7 @@ def _require_total(pmf: np.ndarray[Any, Any], lost: np.ndarray[Any, Any], tolera
         )
 
 
-def _require_support(pmf: np.ndarray[Any, Any], t_max: np.ndarray[Any, Any]) -> None:
+def _require_support(pmf: np.ndarray, t_max: np.ndarray) -> None:
     width = pmf.shape[-1]
     if np.all(t_max == width):
         return

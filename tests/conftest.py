@@ -15,7 +15,7 @@ from jaxtyping import install_import_hook
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-install_import_hook(["aoii_jax._laws", "aoii_jax._exact"], "beartype.beartype")
+install_import_hook("aoii_jax._exact", "beartype.beartype")
 
 settings.register_profile(
     "seeded",
@@ -49,3 +49,17 @@ def aoii(capsys):
         return Run(status, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one each time XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -16,7 +16,8 @@ from aoii_jax._exact.transmission import (
     transmission,
 )
 from aoii_jax._fusion import differentiated_as, elementwise
-from aoii_jax._laws import DelayLaw, align, check_system
+from aoii_jax._laws import DelayLaw
+from aoii_jax._systems import align, check_system
 
 _TIE_ULPS = 32
 

@@ -12,7 +12,8 @@ from aoii_jax._exact.spells import LookUp, spells_at, with_look_up
 from aoii_jax._exact.threshold import Cycle, Performance, cycle, measure, or_never
 from aoii_jax._exact.transmission import System, rate_when_wrong, summarise, transmission
 from aoii_jax._fusion import differentiated_as
-from aoii_jax._laws import DelayLaw, align, check_system
+from aoii_jax._laws import DelayLaw
+from aoii_jax._systems import align, check_system
 
 
 class OptimalPolicy(NamedTuple):

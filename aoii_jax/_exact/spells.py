@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from aoii_jax._exact.tiles import over_tiles
 from aoii_jax._exact.transmission import System
@@ -55,7 +56,11 @@ def _running_sum(terms: Array, leak: Array | None = None, stride: int = 1) -> Ar
 
 
 def _terms(
-    pmf: Array, p: Array, stale_delivery: Array, lost: Array, t_max: Array
+    pmf: Float[Array, "slots 1 #columns"],
+    p: Float[Array, "#rows #columns"],
+    stale_delivery: Float[Array, "#rows #columns"],
+    lost: Float[Array, "1 #columns"],
+    t_max: Int[Array, "1 #columns"],
 ) -> tuple[Array, Spells]:
     """The ages k = 0…width − 1 along the first axis, and what each adds to the sums."""
     age = lax.broadcasted_iota(jnp.int32, (len(pmf), 1, 1), 0)

@@ -20,8 +20,9 @@ from aoii_jax._exact.transmission import (
     transmission,
 )
 from aoii_jax._fusion import elementwise
-from aoii_jax._laws import DelayLaw, align, check_system
+from aoii_jax._laws import DelayLaw
 from aoii_jax._powers import wait
+from aoii_jax._systems import align, check_system
 
 # Past this many mean dwell times q^τ is zero in any float, and the policy never transmits.
 _UNDERFLOW = 1000

@@ -1,0 +1,167 @@
+"""The iterations, each for one system."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from aoii_jax.mdp import _direct
+from aoii_jax.mdp._problem import System
+from aoii_jax.mdp._stencil import Channel, States, backup, follow, framed, greedy, outlook, rounding
+
+# A check of the bounds costs several steps, so it comes only when they should have met.
+_FIRST_STRETCH, _LONGEST_STRETCH = 9, 65
+
+
+class Bounds(NamedTuple):
+    gain: Array
+    lower: Array
+    upper: Array
+
+
+class Outcome(NamedTuple):
+    bounds: Bounds
+    values: States
+    policy: States
+    converged: Array
+    steps: Array
+
+
+class _Progress(NamedTuple):
+    steps: Array
+    stretch: Array  # steps until the next check
+    values: States
+    bounds: Bounds
+
+
+def _bounds(old: States, new: States) -> Bounds:
+    """The gain lies between the least and the greatest change that one step makes.
+
+    A change is known only to the rounding of its own value, and is moved that far towards the
+    others. Otherwise the huge values near the cap, where the chain hardly ever is, would keep the
+    bounds apart for ever.
+    """
+    gain = new.idle[0] - old.idle[0]
+    lower = upper = gain
+    for before, after in zip(old, new, strict=True):
+        change, noise = after - before, rounding(abs(after) + abs(gain) + abs(old.idle[1]))
+        # Both extremes in one pass.
+        low, high = lax.reduce(
+            (change + noise, change - noise),
+            tuple(np.asarray([np.inf, -np.inf], gain.dtype)),
+            lambda x, y: (lax.min(x[0], y[0]), lax.max(x[1], y[1])),
+            range(change.ndim),
+        )
+        lower, upper = jnp.minimum(lower, low), jnp.maximum(upper, high)
+    return Bounds(gain, lower, upper)
+
+
+def _outcome(
+    bounds: Bounds, values: States, policy: States, converged: Array, steps: Array
+) -> Outcome:
+    noise = rounding(abs(bounds.gain) + abs(values.idle[1]))
+    widened = Bounds(bounds.gain, bounds.lower - noise, bounds.upper + noise)
+    return Outcome(widened, values, policy, converged, steps)
+
+
+def _zeros(costs: Array, channel: Channel, dtype: Any) -> States:
+    busy = (len(costs), len(channel.stays) - 2)
+    return States(jnp.zeros(len(costs), dtype), jnp.zeros(busy, dtype))
+
+
+def value_iteration(
+    system: System, costs: Array, tol: Array, max_steps: Array, preempt: bool
+) -> Outcome:
+    """Algorithm 1, with the state (0, idle) for reference."""
+    channel = Channel.of(system)
+
+    def step_into(spare: States, frame: States) -> States:
+        new = backup(system, channel, costs, frame, preempt)
+        busy = lax.dynamic_update_slice(spare.busy, new.busy, (0, 0))
+        return States(jnp.append(new.idle, new.idle[-1]), busy.at[-1].set(busy[-2]))
+
+    def two_steps(_: int, frames: tuple[States, States]) -> tuple[States, States]:
+        # Two frames that are written in turn spare a copy of the values at each step.
+        between = step_into(frames[1], frames[0])
+        return step_into(frames[0], between), between
+
+    def unfinished(state: _Progress) -> Array:
+        return (state.steps < max_steps) & (state.bounds.upper - state.bounds.lower > tol)
+
+    def advance(state: _Progress) -> _Progress:
+        pairs = (jnp.minimum(state.stretch, max_steps - state.steps) - 1) // 2
+        frame = lax.fori_loop(0, pairs, two_steps, (framed(state.values),) * 2)[0]
+        frame = States(*(part - frame.idle[0] for part in frame))
+        new = backup(system, channel, costs, frame, preempt)
+        bounds = _bounds(States(frame.idle[:-1], frame.busy[:-1, :-2]), new)
+
+        span, before = bounds.upper - bounds.lower, state.bounds.upper - state.bounds.lower
+        needed = (2 * pairs + 1) * jnp.log(span / tol) / jnp.log(before / span)
+        stretch = jnp.where(needed > 0, jnp.minimum(needed + 3, _LONGEST_STRETCH), _FIRST_STRETCH)
+        values = States(*(part - new.idle[0] for part in new))
+        return _Progress(state.steps + 2 * pairs + 1, stretch.astype(jnp.int32), values, bounds)
+
+    unknown = Bounds(*jnp.asarray([jnp.nan, -jnp.inf, jnp.inf], costs.dtype))
+    zeros = _zeros(costs, channel, costs.dtype)
+    start = _Progress(jnp.int32(0), jnp.int32(_FIRST_STRETCH), zeros, unknown)
+    steps, _, values, bounds = lax.while_loop(unfinished, advance, start)
+    policy = greedy(system, channel, values, preempt, tol)
+    return _outcome(bounds, values, policy, bounds.upper - bounds.lower <= tol, steps)
+
+
+def _evaluate(
+    system: System, channel: Channel, costs: Array, policy: States
+) -> tuple[States, Bounds]:
+    """A policy's values, and the bounds on its gain that one more step of it gives."""
+    evaluate = _direct.evaluator(system, channel, policy)
+    paid = _direct.slot_costs(system, costs, policy)
+
+    def step(values: States) -> States:
+        ahead = follow(policy, outlook(system.p, channel, framed(values)))
+        return States(*(x + system.discount * y for x, y in zip(paid, ahead, strict=True)))
+
+    def refine(_: int, state: tuple[Array, States]) -> tuple[Array, States]:
+        gain, values = state
+        residual = States(*(x - y - gain for x, y in zip(step(values), values, strict=True)))
+        improved: tuple[Array, States] = jax.tree.map(jnp.add, state, evaluate(residual))
+        return improved
+
+    # The first pass solves the system, and the second removes the first one's rounding errors.
+    start = (jnp.zeros((), costs.dtype), _zeros(costs, channel, costs.dtype))
+    _, values = lax.fori_loop(0, 2, refine, start)
+    return values, _bounds(values, step(values))
+
+
+def evaluation(system: System, policy: Array, costs: Array, tol: Array) -> Outcome:
+    channel = Channel.of(system)
+    given = States.of(policy)
+    given = given._replace(busy=given.busy & channel.reachable[None, 2:])
+    values, bounds = _evaluate(system, channel, costs, given)
+    return _outcome(bounds, values, given, bounds.upper - bounds.lower <= tol, jnp.int32(1))
+
+
+def policy_iteration(
+    system: System, costs: Array, tol: Array, max_steps: Array, preempt: bool
+) -> Outcome:
+    """Algorithm 2. It starts by never transmitting, and changes an action only for a real gain.
+
+    That keeps it away from the policies with two closed classes of states, which always preempt
+    and never deliver, and whose equations have no unique solution.
+    """
+    channel = Channel.of(system)
+
+    def advance(state: tuple[Array, States, States, Array]) -> tuple[Array, States, States, Array]:
+        steps, _, policy, _ = state
+        values, _ = _evaluate(system, channel, costs, policy)
+        better = greedy(system, channel, values, preempt, tol / 4, on_ties=policy)
+        changed = jnp.any(better.idle != policy.idle) | jnp.any(better.busy != policy.busy)
+        return steps + 1, values, better, changed & ~jnp.isnan(values.idle[1])
+
+    values, never = _zeros(costs, channel, costs.dtype), _zeros(costs, channel, bool)
+    start = (jnp.zeros_like(max_steps), values, never, jnp.asarray(True))
+    steps, values, _, _ = lax.while_loop(lambda x: x[3] & (x[0] < max_steps), advance, start)
+    bounds = _bounds(values, backup(system, channel, costs, framed(values), preempt))
+    policy = greedy(system, channel, values, preempt, tol / 4)
+    return _outcome(bounds, values, policy, bounds.upper - bounds.lower <= tol, steps)

@@ -1,0 +1,130 @@
+"""A batch of MDPs: the checks on its arguments and its size, and a map over its systems."""
+
+import itertools
+import math
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from aoii_jax import _checks
+from aoii_jax._checks import PRICE, Numbers, P, Rule
+from aoii_jax._laws import DelayLaw, discard_pmf
+from aoii_jax._platform import Layout, with_layout
+from aoii_jax._systems import check_system, flatten_batch
+
+Result = TypeVar("Result")
+
+MAX_STATES = 10_000_000
+MAX_BATCH_STATES = 200_000_000
+MAX_DIRECT_WIDTH = 1024
+
+DISCOUNT = Rule("discount", "in (0, 1]", lambda x: (x > 0) & (x <= 1))
+_LANES = min(os.cpu_count() or 1, 4)
+
+
+class System(NamedTuple):
+    """One system. Entry t of a sequence is about the slot that begins with t slots elapsed."""
+
+    p: Array
+    arrivals: Array  # w_(t+1)
+    discards: Array  # ℓ at t = t_max − 1
+    price: Array
+    discount: Array
+
+    @property
+    def survival(self) -> Array:
+        return lax.cumsum(self.arrivals + self.discards, reverse=True)
+
+    @property
+    def is_good(self) -> Array:
+        return ~jnp.isnan(self.p + self.price + self.discount + self.survival[0])
+
+
+class Problem(NamedTuple):
+    p: Array
+    law: DelayLaw
+    price: Array
+    discount: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        shapes = (self.p.shape, self.law.shape, self.price.shape, self.discount.shape)
+        return np.broadcast_shapes(*shapes)
+
+
+def check_problem(p: Numbers, law: DelayLaw, price: Numbers, discount: Numbers) -> Problem:
+    return Problem(*check_system(p, law, (PRICE, price), (DISCOUNT, discount)))
+
+
+def check_size(m: object, width: int, shape: tuple[int, ...] = ()) -> int:
+    m = _checks.static_count("m", m)
+    states = (m + 1) * width
+    if states > MAX_STATES:
+        raise ValueError(
+            f"(m + 1) × t_max must be at most {MAX_STATES:,}, got {m + 1:,} × {width:,}: use a "
+            "smaller m, a longer slot, or the exact solver"
+        )
+    if states * math.prod(shape) > MAX_BATCH_STATES:
+        raise ValueError(
+            f"systems × (m + 1) × t_max must be at most {MAX_BATCH_STATES:,}, got "
+            f"{math.prod(shape):,} × {m + 1:,} × {width:,}: split the batch, or use aj.sweep"
+        )
+    return m
+
+
+def check_direct_width(width: int, what: str) -> None:
+    if width > MAX_DIRECT_WIDTH:
+        raise ValueError(
+            f"{what} solves a dense system in the elapsed time, so t_max must be at most "
+            f"{MAX_DIRECT_WIDTH:,}, got {width:,}: use a longer slot, or relative value iteration "
+            "for the value alone"
+        )
+
+
+def check_table(name: str, table: Numbers, problem: Problem) -> tuple[Array, int]:
+    """A table over the states, and its m."""
+    table, width = jnp.asarray(table), problem.law.width
+    if table.ndim < 3 or table.shape[-2:] != (width, 2) or table.shape[-3] < 2:
+        raise ValueError(
+            f"{name} must have shape (..., m + 1, {width}, 2) for this law, got {table.shape}"
+        )
+    shape = _checks.batch_shape(systems=problem.shape, **{name: table.shape[:-3]})
+    return table, check_size(table.shape[-3] - 1, width, shape)
+
+
+def flatten(problem: Problem, *tables: Array) -> tuple[tuple[int, ...], Any]:
+    """The batch shape, and (System, *tables) with one leading axis over the systems."""
+    places = [jnp.zeros(table.shape[:-3]) for table in tables]
+    p, law, price, discount = problem
+    checked = (P.mask(p), law, PRICE.mask(price), DISCOUNT.mask(discount))
+    shape, (p, law, price, discount, *_) = flatten_batch(*checked, *places)
+    systems = System(p, law.pmf, discard_pmf(law), price, discount)
+    spread = (jnp.broadcast_to(table, shape + table.shape[-3:]) for table in tables)
+    return shape, (systems, *(lax.collapse(table[None], 0, -3) for table in spread))
+
+
+def in_turn(function: Callable[..., Result], *operands: Any) -> Result:
+    """Map an iterative solver over the leading axis.
+
+    On a CPU each system runs to its own end while it is in the cache, in a few independent lanes
+    that the runtime gives to different cores.
+    """
+    count = len(jax.tree.leaves(operands)[0])
+
+    def lane(start: int, stop: int, operands: Any) -> Any:
+        return lax.map(lambda x: function(*x), jax.tree.map(lambda x: x[start:stop], operands))
+
+    def run(layout: Layout, operands: Any) -> Any:
+        if not layout.systems_in_turn:
+            return jax.vmap(function)(*operands)
+        cuts = np.linspace(0, count, min(_LANES, math.ceil(count / 8)) + 1).astype(int)
+        lanes = [lane(start, stop, operands) for start, stop in itertools.pairwise(cuts)]
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *lanes)
+
+    result: Result = lane(0, count, operands) if count <= 1 else with_layout(run, operands)
+    return result

@@ -1,0 +1,249 @@
+"""The public solvers: check the arguments, solve each system, and judge the answer."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from aoii_jax import _checks
+from aoii_jax._checks import Numbers, Rule, check_policy
+from aoii_jax._laws import DelayLaw
+from aoii_jax._systems import unflatten_batch
+from aoii_jax.mdp import _iterations, _truncation
+from aoii_jax.mdp._gradient import with_gradient
+from aoii_jax.mdp._iterations import Outcome
+from aoii_jax.mdp._penalties import Costs, Penalty, tabulate
+from aoii_jax.mdp._problem import (
+    Problem,
+    System,
+    check_direct_width,
+    check_problem,
+    check_size,
+    check_table,
+    flatten,
+    in_turn,
+)
+from aoii_jax.mdp._stencil import Channel, States, backup, framed, greedy, rounding
+
+TOL = _checks.non_negative("tol")
+MAX_STEPS = _checks.count("max_steps", 10**9)
+BELOW_ONE = Rule("discount", "in (0, 1)", lambda x: (x > 0) & (x < 1))
+
+
+class Solution(NamedTuple):
+    """The answer for each system. Trust `gain` where `trusted` is true.
+
+    Attributes:
+        gain: the long-run mean cost per slot. It alone has derivatives.
+        values: relative values `[..., Δ, t, i]`, zero at the state (0, idle).
+        policy: true where to transmit, indexed as `values`.
+        converged: whether `upper - lower` came within `tol`, apart from rounding.
+        steps: backups for value iteration, evaluations for policy iteration.
+        lower, upper: bounds on the capped MDP's gain, which hold even without convergence.
+        truncation_error: a cautious estimate of what the cap at m hides from the gain.
+        m_too_small: whether that is more than `tol` and rounding.
+        diverges: whether the penalty grows too fast for any policy to have a finite mean.
+    """
+
+    gain: Array
+    values: Array
+    policy: Array
+    converged: Array
+    steps: Array
+    lower: Array
+    upper: Array
+    truncation_error: Array
+    m_too_small: Array
+    diverges: Array
+
+    @property
+    def trusted(self) -> Array:
+        return self.converged & ~self.m_too_small
+
+
+class Backup(NamedTuple):
+    """The new values, and the actions that attain them."""
+
+    values: Array
+    policy: Array
+
+
+def _solution(
+    outcome: Outcome, systems: System, costs: Costs, tol: Array, preempt: bool, may_preempt: Array
+) -> Solution:
+    (gain, lower, upper), values, policy, converged, steps = outcome
+    fixed, fixed_costs = lax.stop_gradient((systems, costs))
+    judge = jax.vmap(_truncation.judge, (0, 0, None, 0))
+    error, diverges = judge(fixed, policy, fixed_costs, may_preempt)
+    good = jax.vmap(lambda system: system.is_good)(fixed)
+    settled = jnp.where(converged, gain, jnp.nan)
+    return Solution(
+        gain + with_gradient(preempt, systems, costs.inside, settled, values, policy),
+        jax.vmap(lambda x: x.table)(values),
+        jax.vmap(lambda x, good: x.table & good)(policy, good),
+        converged & good,
+        steps,
+        lower,
+        upper,
+        jnp.where(good, error, jnp.nan),
+        good & ~(error <= tol + rounding(gain)),
+        good & diverges,
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("iteration", "preempt"))
+def _optimise(
+    iteration: Callable[..., Outcome],
+    problem: Problem,
+    costs: Costs,
+    tol: Array,
+    max_steps: Array,
+    preempt: bool,
+) -> Solution:
+    shape, (systems,) = flatten(problem)
+    table, tol = lax.stop_gradient((costs.inside, TOL.mask(tol)))
+    limit = jnp.where(MAX_STEPS.accepts(max_steps), max_steps, 0).astype(jnp.int32)
+    outcome = in_turn(
+        lambda x: iteration(x, table, tol, limit, preempt), lax.stop_gradient(systems)
+    )
+    may_preempt = jnp.full(systems.p.shape, preempt)
+    return unflatten_batch(shape, _solution(outcome, systems, costs, tol, preempt, may_preempt))
+
+
+def _solve(
+    iteration: Callable[..., Outcome],
+    problem: Problem,
+    m: int,
+    penalty: Penalty | None,
+    preempt: bool,
+    tol: Numbers,
+    max_steps: Numbers,
+) -> Solution:
+    costs = tabulate(penalty, check_size(m, problem.law.width, problem.shape))
+    limits = TOL.check_scalar(tol), MAX_STEPS.check_scalar(max_steps)
+    solution: Solution = _optimise(
+        iteration, problem, costs, *limits, _checks.flag("preempt", preempt)
+    )
+    return solution
+
+
+def relative_value_iteration(
+    p: Numbers,
+    law: DelayLaw,
+    m: int,
+    *,
+    price: Numbers = 0.0,
+    penalty: Penalty | None = None,
+    preempt: bool = False,
+    tol: Numbers = 1e-9,
+    max_steps: Numbers = 100_000,
+) -> Solution:
+    """The paper's Algorithm 1. `p`, the law and `price` broadcast. The default penalty is Δ."""
+    problem = check_problem(p, law, price, 1.0)
+    return _solve(_iterations.value_iteration, problem, m, penalty, preempt, tol, max_steps)
+
+
+def policy_iteration(
+    p: Numbers,
+    law: DelayLaw,
+    m: int,
+    *,
+    price: Numbers = 0.0,
+    penalty: Penalty | None = None,
+    preempt: bool = False,
+    tol: Numbers = 1e-9,
+    max_steps: Numbers = 1000,
+) -> Solution:
+    """The paper's Algorithm 2, with exact evaluation. Its steps stay few however small p is."""
+    problem = check_problem(p, law, price, 1.0)
+    check_direct_width(problem.law.width, "policy iteration")
+    return _solve(_iterations.policy_iteration, problem, m, penalty, preempt, tol, max_steps)
+
+
+def discounted_value_iteration(
+    p: Numbers,
+    law: DelayLaw,
+    m: int,
+    discount: Numbers,
+    *,
+    price: Numbers = 0.0,
+    penalty: Penalty | None = None,
+    preempt: bool = False,
+    tol: Numbers = 1e-9,
+    max_steps: Numbers = 100_000,
+) -> Solution:
+    """Minimise the discounted total cost.
+
+    `values` are those totals, and `gain` is (1 − discount) times the total from (0, idle).
+    """
+    problem = check_problem(p, law, price, BELOW_ONE.check(discount))
+    problem = problem._replace(discount=BELOW_ONE.mask(jnp.asarray(problem.discount)))
+    solution = _solve(_iterations.value_iteration, problem, m, penalty, preempt, tol, max_steps)
+    start = solution.gain / (1 - _checks.expand(problem.discount, solution.gain.ndim))
+    return solution._replace(
+        values=solution.values + lax.stop_gradient(start)[..., None, None, None]
+    )
+
+
+@jax.jit
+def _evaluate(problem: Problem, policy: Array, costs: Costs, tol: Array) -> Solution:
+    shape, (systems, policies) = flatten(problem, policy)
+    table, tol = lax.stop_gradient((costs.inside, TOL.mask(tol)))
+    outcome = in_turn(
+        lambda *x: _iterations.evaluation(*x, table, tol), lax.stop_gradient(systems), policies
+    )
+    preempts = outcome.policy.busy[:, -1].any(axis=-1)
+    return unflatten_batch(shape, _solution(outcome, systems, costs, tol, False, preempts))
+
+
+def policy_evaluation(
+    p: Numbers,
+    law: DelayLaw,
+    policy: Numbers,
+    *,
+    price: Numbers = 0.0,
+    penalty: Penalty | None = None,
+    tol: Numbers = 1e-9,
+) -> Solution:
+    """The gain and the values of a policy table, whose shape gives m.
+
+    A policy whose mean cost depends on the starting state comes back as not converged.
+    """
+    problem = check_problem(p, law, price, 1.0)
+    check_direct_width(problem.law.width, "policy evaluation")
+    policy, m = check_table("policy", check_policy(policy), problem)
+    solution: Solution = _evaluate(problem, policy, tabulate(penalty, m), TOL.check_scalar(tol))
+    return solution
+
+
+@functools.partial(jax.jit, static_argnames="preempt")
+def _bellman(problem: Problem, values: Array, costs: Array, preempt: bool) -> Backup:
+    def apply(system: System, table: Array) -> Backup:
+        channel, values = Channel.of(system), States.of(table)
+        new = backup(system, channel, costs, framed(values), preempt).table
+        policy = greedy(system, channel, values, preempt).table
+        return Backup(jnp.where(system.is_good, new, jnp.nan), policy & system.is_good)
+
+    shape, operands = flatten(problem, values.astype(costs.dtype))
+    return unflatten_batch(shape, jax.vmap(apply)(*operands))
+
+
+def bellman(
+    p: Numbers,
+    law: DelayLaw,
+    values: Numbers,
+    *,
+    price: Numbers = 0.0,
+    penalty: Penalty | None = None,
+    preempt: bool = False,
+    discount: Numbers = 1.0,
+) -> Backup:
+    """Apply the Bellman operator once to `values[..., Δ, t, i]`, whose shape gives m."""
+    problem = check_problem(p, law, price, discount)
+    values, m = check_table("values", values, problem)
+    costs = tabulate(penalty, m).inside
+    result: Backup = _bellman(problem, values, costs, _checks.flag("preempt", preempt))
+    return result

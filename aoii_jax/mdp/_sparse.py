@@ -1,0 +1,87 @@
+"""One system as sparse matrices, for any other MDP tool. It shares no code with the stencil."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from aoii_jax import _checks
+from aoii_jax._checks import Numbers
+from aoii_jax._laws import DelayLaw
+from aoii_jax.mdp._penalties import Penalty, tabulate
+from aoii_jax.mdp._problem import check_problem, check_size
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+
+class SparseMDP(NamedTuple):
+    """An MDP with two actions in every state. Where a = 1 is not allowed it repeats a = 0.
+
+    Attributes:
+        transitions: `transitions[a][s, s']`, in CSR format.
+        costs: `costs[s, a]`. A tool that maximises rewards needs `-costs`.
+        states: `states[s]` is (Δ, t, i), with i = −1 when idle as in the paper. State 0 is
+            (0, 0, −1). Elapsed times that the law cannot reach are left out.
+    """
+
+    transitions: "tuple[csr_matrix, csr_matrix]"
+    costs: np.ndarray
+    states: np.ndarray
+
+
+def to_sparse(
+    p: Numbers,
+    law: DelayLaw,
+    m: int,
+    *,
+    price: Numbers = 0.0,
+    penalty: Penalty | None = None,
+    preempt: bool = False,
+) -> SparseMDP:
+    """Export one concrete system, in float64 NumPy and SciPy arrays."""
+    from scipy.sparse import csr_matrix
+
+    problem = check_problem(p, law, price, 1.0)
+    if _checks.is_traced((problem.p, law.pmf, problem.price)):
+        raise ValueError("to_sparse needs concrete arguments: call it outside jit, vmap and grad")
+    if problem.shape:
+        raise ValueError(f"to_sparse exports one system, got a batch of shape {problem.shape}")
+    m, flip, lost = check_size(m, law.width), float(problem.p), float(law.lost)
+    pmf = np.asarray(law.pmf, float)[: int(law.t_max)]
+    survival = pmf[::-1].cumsum()[::-1] + lost
+    longest = np.count_nonzero(survival)
+    per_delta = 2 * longest - 1
+
+    delta, column = np.divmod(np.arange((m + 1) * per_delta), per_delta)
+    idle, elapsed, differs = column == 0, (column + 1) // 2, (column + 1) % 2 == 1
+
+    def matrix(waits: Any, elapsed: Any, differs: Any) -> csr_matrix:
+        stays = ~waits * np.append(survival, 0)[elapsed + 1] / survival[elapsed]
+        flips = ~waits * differs * pmf[elapsed] / survival[elapsed]
+        frees = ~differs * pmf[elapsed] + lost * (elapsed == len(pmf) - 1)
+        keeps = np.where(waits, 1, frees / survival[elapsed])
+        wrong = np.where(delta > 0, 1 - flip, flip)
+        above, later = np.minimum(delta + 1, m) * per_delta, 2 * elapsed + 1 + differs
+        moves = [
+            (stays * wrong, above + later),
+            (stays * (1 - wrong), later),
+            (keeps * wrong + flips * (1 - wrong), above),
+            (keeps * (1 - wrong) + flips * wrong, 0 * above),
+        ]
+        chance, target = (np.concatenate(part) for part in zip(*moves, strict=True))
+        source, possible = np.tile(np.arange(len(delta)), len(moves)), chance > 0
+        entries = (chance[possible], (source[possible], target[possible]))
+        return csr_matrix(entries, shape=(len(delta), len(delta)))
+
+    sends = idle | _checks.flag("preempt", preempt)
+    transitions = (
+        matrix(idle, elapsed, differs),
+        matrix(
+            np.zeros_like(idle), np.where(sends, 0, elapsed), np.where(sends, delta > 0, differs)
+        ),
+    )
+    penalties = np.asarray(tabulate(penalty, m).inside, float)[delta]
+    costs = np.column_stack([penalties, penalties + float(problem.price) * sends])
+    return SparseMDP(
+        transitions, costs, np.column_stack([delta, elapsed, np.where(idle, -1, differs)])
+    )

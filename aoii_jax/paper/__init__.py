@@ -1,0 +1,211 @@
+"""The paper's own route: multi-step transitions, a linear system, and a sum over its solution.
+
+Y. Chen and A. Ephremides, "Minimizing Age of Incorrect Information over a Channel with Random
+Delay", arXiv 2301.06150, Sections IV and V. `_lemmas.py` and `_theorems.py` follow it line by line
+for one system, and this module batches them. Assumption 1 is Assumption 2 with nothing discarded.
+Nothing here uses the exact solver, and each system costs O((t_max + τ)³).
+
+`tau` sets the size of the matrices. A concrete `tau` does so itself. For a traced one the size
+comes from `max_tau`, and a larger finite threshold gives NaN.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from aoii_jax import _checks
+from aoii_jax._checks import TAU, Numbers, P, Rule
+from aoii_jax._laws import DelayLaw, two_point
+from aoii_jax._systems import check_law, check_system, flatten_batch, unflatten_batch
+from aoii_jax.paper import _lemmas, _theorems
+from aoii_jax.paper._theorems import Distribution, LinearSystem
+
+__all__ = [
+    "MAX_SIZE",
+    "Distribution",
+    "LinearSystem",
+    "corollary_distribution",
+    "cost_in_slot",
+    "expected_aoii",
+    "expected_transmission_time",
+    "linear_system",
+    "never_transmit_aoii",
+    "sigma",
+    "stationary_distribution",
+    "tail_cost",
+    "transition_given_delay",
+    "transition_given_discard",
+    "transition_matrix",
+    "transmission_cost",
+    "transmission_rate",
+]
+
+MAX_SIZE = 1024
+_MAX_TAU = 32
+_ENTRIES_AT_A_TIME = 1 << 22
+
+_FINITE_TAU = Rule(
+    "tau", "a finite whole number, 0 or more", lambda x: TAU.accepts(x) & (x < np.inf)
+)
+_POSITIVE_TAU = Rule(
+    "tau", "a finite whole number, 1 or more", lambda x: _FINITE_TAU.accepts(x) & (x > 0)
+)
+_COROLLARY_TAU = Rule("tau", "0 or 1", lambda x: (x == 0) | (x == 1))
+
+
+@functools.partial(jax.jit, static_argnames=("function", "size"))
+def _each(function: Callable[..., Any], size: int, p: Array, law: DelayLaw, *others: Array) -> Any:
+    """`function(size, p, law, *others)` for each system, a bounded number at a time."""
+    shape, operands = flatten_batch(P.mask(p), law, *others)
+
+    def one(system: Any) -> Any:
+        p, law, *others = system
+        good = ~jnp.isnan(p + law.lost + sum(others))
+        result = function(size, p, law, *others)
+        scale = jnp.where(good, 1, jnp.nan)
+        return jax.tree.map(lambda x: x * scale if x.dtype == p.dtype else x, result)
+
+    at_a_time = max(1, _ENTRIES_AT_A_TIME // (size + law.width) ** 2)
+    if math.prod(shape) <= at_a_time:
+        return unflatten_batch(shape, jax.vmap(one)(operands))
+    return unflatten_batch(shape, lax.map(one, operands, batch_size=at_a_time))
+
+
+def _by_law(function: Callable[..., Any], p: Numbers, law: DelayLaw, size: int) -> Any:
+    p, law = check_system(p, law)
+    _check_size(law.width)
+    return _each(function, _checks.static_count("size", size, 2 * MAX_SIZE), p, law)
+
+
+def _check_size(width: int, tau: int = 0) -> None:
+    if width + tau > MAX_SIZE:
+        raise ValueError(
+            f"the paper's systems are dense, so t_max + tau must be at most {MAX_SIZE:,}, got "
+            f"{width:,} + {tau:,}: use aj.expected_aoii"
+        )
+
+
+def _by_threshold(
+    function: Callable[..., Any],
+    rule: Rule,
+    p: Numbers,
+    law: DelayLaw,
+    tau: Numbers,
+    max_tau: int | None,
+) -> Any:
+    p, law, tau = check_system(p, law, (rule, tau))
+    if max_tau is not None:
+        max_tau = _checks.static_count("max_tau", max_tau, least=0)
+    if _checks.is_traced(tau):
+        max_tau = _MAX_TAU if max_tau is None else max_tau
+        tau = jnp.where((tau <= max_tau) | (tau == jnp.inf), rule.mask(tau), jnp.nan)
+    else:
+        largest = int(np.max(np.asarray(tau), where=np.isfinite(np.asarray(tau)), initial=0))
+        if max_tau is not None and largest > max_tau:
+            raise ValueError(f"tau must be at most max_tau = {max_tau}, got {largest}")
+        max_tau = largest if max_tau is None else max_tau
+    _check_size(law.width, max_tau)
+    return _each(function, law.width + max_tau + 1, p, law, tau)
+
+
+def _fixed_delay(t: Numbers, overflow: Any) -> DelayLaw:
+    _check_size(int(np.max(_checks.count("t", _checks.MAX_T_MAX).check(t), initial=1)))
+    return two_point(0.0, t, overflow)
+
+
+def transition_given_delay(p: Numbers, t: Numbers, size: int) -> Array:
+    """Lemma 1: `[..., Δ, Δ′]` is P^t_{Δ,Δ′}(1), for Δ and Δ′ below `size` and a concrete t."""
+    return transition_matrix(p, _fixed_delay(t, "deliver"), size)
+
+
+def transition_given_discard(p: Numbers, t_max: Numbers, size: int) -> Array:
+    """Lemma 2: `[..., Δ, Δ′]` is P^{t+}_{Δ,Δ′}(1)."""
+    return transition_matrix(p, _fixed_delay(t_max, "discard"), size)
+
+
+def transition_matrix(p: Numbers, law: DelayLaw, size: int, action: int = 1) -> Array:
+    """Lemmas 1 and 2: `[..., Δ, Δ′]` is P_{Δ,Δ′}(action), from one idle channel to the next.
+
+    It is the corner of an infinite matrix, so only rows with Δ + t_max < `size` sum to 1.
+    """
+    sends = _checks.static_count("action", action, most=1, least=0)
+    result: Array = _by_law(_lemmas.transmit if sends else _lemmas.wait, p, law, size)
+    return result
+
+
+def cost_in_slot(p: Numbers, law: DelayLaw, size: int) -> Array:
+    """Lemma 3: `[..., k, Δ]` is C^k(Δ), the mean AoII k slots into a transmission."""
+    result: Array = _by_law(_lemmas.cost_in_slot, p, law, size)
+    return result
+
+
+def transmission_cost(p: Numbers, law: DelayLaw, size: int) -> Array:
+    """`[..., Δ]` is C(Δ, 1), the mean total AoII over one transmission."""
+    result: Array = _by_law(_lemmas.cost, p, law, size)
+    return result
+
+
+def expected_transmission_time(law: DelayLaw) -> Array:
+    """ET, the mean time for which an update holds the channel."""
+    return _lemmas.transmission_time(check_law(law))
+
+
+def linear_system(
+    p: Numbers, law: DelayLaw, tau: Numbers, *, max_tau: int | None = None
+) -> LinearSystem:
+    """Theorem 1, for 0 < `tau` < ∞."""
+    result: LinearSystem = _by_threshold(
+        _theorems.linear_system, _POSITIVE_TAU, p, law, tau, max_tau
+    )
+    return result
+
+
+def corollary_distribution(p: Numbers, law: DelayLaw, tau: Numbers) -> Distribution:
+    """Corollary 1: the stationary distribution for `tau` 0 or 1, with no linear system."""
+    result: Distribution = _by_threshold(_theorems.corollary, _COROLLARY_TAU, p, law, tau, 1)
+    return result
+
+
+def stationary_distribution(
+    p: Numbers, law: DelayLaw, tau: Numbers, *, max_tau: int | None = None
+) -> Distribution:
+    """The solution of Theorem 1's system, or Corollary 1 for `tau` = 0."""
+    result: Distribution = _by_threshold(_theorems.distribution, _FINITE_TAU, p, law, tau, max_tau)
+    return result
+
+
+def never_transmit_aoii(p: Numbers) -> Array:
+    """Theorem 2."""
+    return _theorems.never_transmit(P.mask(jnp.asarray(P.check(p))))
+
+
+def tail_cost(p: Numbers, law: DelayLaw, tau: Numbers, *, max_tau: int | None = None) -> Array:
+    """Theorem 3: Σ, the part of the AoII from transmissions that begin at Δ ≥ ω."""
+    result: Array = _by_threshold(_theorems.tail_cost, _FINITE_TAU, p, law, tau, max_tau)
+    return result
+
+
+def expected_aoii(p: Numbers, law: DelayLaw, tau: Numbers, *, max_tau: int | None = None) -> Array:
+    """The mean AoII of threshold `tau`, which may be `inf`."""
+    result: Array = _by_threshold(_theorems.expected_aoii, TAU, p, law, tau, max_tau)
+    return result
+
+
+def transmission_rate(
+    p: Numbers, law: DelayLaw, tau: Numbers, *, max_tau: int | None = None
+) -> Array:
+    """Transmissions per slot: the stationary probability of an idle channel with Δ ≥ `tau`."""
+    result: Array = _by_threshold(_theorems.transmission_rate, TAU, p, law, tau, max_tau)
+    return result
+
+
+def sigma(p: Numbers, law: DelayLaw) -> Array:
+    """The σ of Condition 1."""
+    result: Array = _by_law(_theorems.sigma, p, law, 1)
+    return result

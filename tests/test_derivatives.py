@@ -1,0 +1,153 @@
+"""First and second derivatives of the exact solver against 90-digit one-sided differences."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import precise
+import pytest
+from numpy.testing import assert_allclose
+
+import aoii_jax as aj
+
+WIDTH = 20
+TAU = 3
+
+# What is differentiated. x is the price or the budget.
+QUANTITIES = {
+    "aoii": (lambda p, law, x: aj.expected_aoii(p, law, TAU), lambda s, x: s.threshold(TAU)[0]),
+    "rate": (lambda p, law, x: aj.transmission_rate(p, law, TAU), lambda s, x: s.threshold(TAU)[1]),
+    "margin": (lambda p, law, x: aj.condition1(p, law).margin, lambda s, x: s.margin()),
+    "cost": (lambda p, law, x: aj.optimal_policy(p, law, x).cost, lambda s, x: s.cost(x)),
+    "budget": (
+        lambda p, law, x: aj.optimal_under_budget(p, law, 0.11 + x / 10).aoii,
+        lambda s, x: s.under_budget(0.11 + x / 10),
+    ),
+}
+
+FAMILIES = [
+    ("geometric", "deliver"),
+    ("geometric", "discard"),
+    ("two_point", "deliver"),
+    ("two_point", "discard"),
+    ("zipf", "deliver"),
+]
+_rng = np.random.default_rng(5)
+# family, p, parameter, t_max, x
+SYSTEMS = [
+    *(
+        (k % 5, _rng.uniform(0.05, 0.4), _rng.uniform(0.2, 0.9), k + 2, _rng.uniform(0, 1))
+        for k in range(10)
+    ),
+    (0, 0.5, 0.4, 7, 0.0),
+    (3, 0.5, 0.3, 20, 0.0),  # just inside, the optimal threshold is not 1
+    (4, 0.5, 1.0, 5, 0.5),
+    (0, 0.2, 0.0, 6, 0.0),
+    (1, 0.2, 0.0, 6, 0.0),
+    (1, 0.3, 0.0, 20, 0.0),
+    (3, 0.2, 0.0, 15, 0.0),
+    (3, 0.2, 0.0, 2, 0.0),
+    (0, 0.3, 1.0, 4, 0.0),
+    (1, 0.3, 1.0, 4, 0.5),
+    (2, 0.3, 1.0, 9, 0.5),
+    (4, 0.25, 0.0, 8, 0.5),
+    (1, 0.3, 0.6, 1, 0.5),
+    (4, 1e-6, 1.0, 12, 0.5),
+]
+
+
+def build(family, parameter, t_max):
+    laws = [
+        aj.zipf(parameter, t_max, pad_to=WIDTH)
+        if name == "zipf"
+        else getattr(aj, name)(parameter, t_max, overflow, pad_to=WIDTH)
+        for name, overflow in FAMILIES
+    ]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves)[family], *laws)
+
+
+def close(found, expected, scale):
+    assert_allclose(found, expected, rtol=1e-7, atol=1e-12 * scale)
+
+
+@pytest.mark.parametrize("name", QUANTITIES)
+def test_first_and_second_derivatives_in_the_parameters(name):
+    solve, oracle = QUANTITIES[name]
+    family, *inputs = map(jnp.asarray, zip(*SYSTEMS, strict=True))
+    t_max = inputs.pop(2)
+
+    def total(inputs):
+        p, parameter, x = inputs
+        return solve(p, jax.vmap(build)(family, parameter, t_max), x).sum()
+
+    # The systems are independent, so one Hessian-vector product gives all their second derivatives.
+    along = jax.jit(lambda step: jax.jvp(jax.grad(total), (jnp.stack(inputs),), (step,)))
+    for axis in range(3):
+        first, second = along(jnp.zeros((3, len(SYSTEMS))).at[axis].set(1))
+        assert np.isfinite([first, second]).all()
+        for i, (k, p, parameter, length, x) in enumerate(SYSTEMS):
+            point = [p, parameter, x]
+
+            def value(y, point=point, k=k, length=length, axis=axis):
+                p, parameter, x = (*point[:axis], y, *point[axis + 1 :])
+                law = precise.law(FAMILIES[k][0], parameter, length, FAMILIES[k][1])
+                return oracle(precise.System(p, *law), x)
+
+            inward = -1 if point[axis] == (0.5, 1, None)[axis] else 1
+            expected = precise.derivatives(value, point[axis], inward)
+            close([first[axis, i], second[axis, i]], expected, 1 + abs(expected[0]))
+
+
+@pytest.mark.parametrize(
+    ("name", "transform"), [("aoii", jax.jacfwd), ("margin", jax.jacrev), ("cost", jax.grad)]
+)
+def test_derivatives_in_each_probability(name, transform):
+    solve, oracle = QUANTITIES[name]
+    entries = np.array([[0.4, 0, 0.1, 0.3, 0, 0.2], [0, 0.5, 0.5, 0, 0, 0]])
+
+    def solved(x):
+        return solve(0.2, aj.from_pmf(x[:-1], x[-1]), 1.5)
+
+    found = jax.jit(jax.vmap(transform(solved)))(entries)
+    for row, slopes in zip(entries, found, strict=True):
+
+        def value(i, y, row=row):
+            *pmf, lost = (*row[:i], y, *row[i + 1 :])
+            return oracle(precise.System(0.2, *precise.normalised(pmf, lost)), 1.5)
+
+        close(
+            slopes,
+            [precise.derivatives(functools.partial(value, i), row[i], 1)[0] for i in range(6)],
+            1,
+        )
+
+
+def test_the_hessian_in_p_and_every_probability():
+    point = np.array([0.2, 0.4, 0, 0.35, 0.25])
+    found = jax.jit(jax.hessian(lambda x: aj.condition1(x[0], aj.from_pmf(x[1:-1], x[-1])).margin))(
+        point
+    )
+    for direction in np.random.default_rng(0).uniform(size=(15, 5)):
+
+        def value(step, direction=direction):
+            p, *pmf, lost = (x + step * y for x, y in zip(point, direction, strict=True))
+            return precise.System(p, *precise.normalised(pmf, lost)).margin()
+
+        close(direction @ found @ direction, precise.derivatives(value, 0, 1)[1], 1)
+
+
+def test_gradients_through_a_tiled_grid():
+    p, a = np.linspace(0.02, 0.45, 45)[:, None], np.linspace(0, 2, 40)
+
+    def corner(p, a):
+        return aj.expected_aoii(p, aj.zipf(a, 40), TAU)[-1, -2]
+
+    by_p, by_a = jax.jit(jax.grad(corner, (0, 1)))(p, a)
+
+    def value(p, a):
+        return precise.System(p, *precise.law("zipf", a, 40)).threshold(TAU)[0]
+
+    close(by_p[-1, 0], precise.derivatives(lambda x: value(x, a[-2]), 0.45, 1)[0], 1)
+    close(by_a[-2], precise.derivatives(lambda x: value(0.45, x), a[-2], 1)[0], 1)
+    assert np.count_nonzero(by_p) == np.count_nonzero(by_a) == 1
