@@ -118,7 +118,12 @@ def flag(name: str, value: object) -> bool:
     return bool(value)
 
 
-P = Rule("p", "in (0, 1/2]", lambda x: (x > 0) & (x <= 0.5))
+def _is_positive(x: Any) -> Any:
+    """XLA reads a subnormal number as 0."""
+    return x >= jnp.finfo(x.dtype).tiny if jnp.issubdtype(x.dtype, jnp.floating) else x > 0
+
+
+P = Rule("p", "in (0, 1/2]", lambda x: _is_positive(x) & (x <= 0.5))
 PRICE = non_negative("price")
 BUDGET = Rule("budget", "0 or more (transmissions per slot)", lambda x: x >= 0)
 TAU = Rule("tau", "a whole number, 0 or more, or inf", lambda x: (x >= 0) & (x.round() == x))

@@ -4,7 +4,7 @@ None of them changes a value.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -13,6 +13,17 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 Result = TypeVar("Result")
+
+
+def _sum_with_zero(leaves: Sequence[Array]) -> list[Array]:
+    first = lax.broadcasted_iota(jnp.int32, (*leaves[0].shape, 2), leaves[0].ndim) == 0
+    sums = lax.reduce(
+        [jnp.where(first, leaf[..., None], 0) for leaf in leaves],
+        [jnp.zeros((), leaf.dtype) for leaf in leaves],
+        lambda left, right: [x + y for x, y in zip(left, right, strict=True)],
+        [leaves[0].ndim],
+    )
+    return list(sums)
 
 
 @jax.custom_jvp
@@ -24,22 +35,21 @@ def in_one_pass(arrays: Result) -> Result:
     sum of itself and zero.
     """
     leaves, structure = jax.tree.flatten(arrays)
-    leaves = list(jnp.broadcast_arrays(*leaves))
-    first = lax.broadcasted_iota(jnp.int32, (*leaves[0].shape, 2), leaves[0].ndim) == 0
-    sums = lax.reduce(
-        [jnp.where(first, leaf[..., None], 0) for leaf in leaves],
-        [jnp.zeros((), leaf.dtype) for leaf in leaves],
-        lambda left, right: [x + y for x, y in zip(left, right, strict=True)],
-        [leaves[0].ndim],
-    )
-    result: Result = jax.tree.unflatten(structure, sums)
+    result: Result = jax.tree.unflatten(structure, _sum_with_zero(jnp.broadcast_arrays(*leaves)))
     return result
 
 
 @in_one_pass.defjvp
 def _in_one_pass_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    result = in_one_pass(*primals)
-    return result, jax.tree.map(lambda x, dx: jnp.broadcast_to(dx, x.shape), result, *tangents)
+    # Posed as the solution of I x = b, the same loop serves forward and reverse mode alike.
+    steps, structure = jax.tree.flatten(*tangents)
+    same = lax.custom_linear_solve(
+        lambda x: x,
+        jnp.stack(jnp.broadcast_arrays(*steps)),
+        lambda _, b: jnp.stack(_sum_with_zero(jnp.unstack(b))),
+        symmetric=True,
+    )
+    return in_one_pass(*primals), jax.tree.unflatten(structure, jnp.unstack(same))
 
 
 def _moving(

@@ -15,7 +15,7 @@ from jaxtyping import install_import_hook
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-install_import_hook("aoii_jax._exact", "beartype.beartype")
+install_import_hook(["aoii_jax._exact.differences", "aoii_jax._exact.spells"], "beartype.beartype")
 
 settings.register_profile(
     "seeded",

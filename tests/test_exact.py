@@ -112,7 +112,7 @@ def test_edges():
         ]
     assert [x.item() for x in aj.optimal_under_budget(0.1, law, 0)] == [INF, 0, 5, 0]
     assert aj.optimal_under_budget(0.1, law, INF).aoii == pytest.approx(
-        aj.optimal_policy(0.1, law, 0).aoii, rel=1e-15
+        float(aj.optimal_policy(0.1, law, 0).aoii), rel=1e-15
     )
     for tau in (10**9, 1e300, INF):
         assert (aj.expected_aoii(0.1, law, tau), aj.transmission_rate(0.1, law, tau)) == (5, 0)
@@ -127,7 +127,7 @@ def test_huge_thresholds_keep_their_digits(p, tau):
     assert_allclose(found, [float(x) for x in precise.System(p, *drawn).threshold(tau)], rtol=1e-13)
 
 
-@pytest.mark.parametrize(("p", "price"), [(1e-6, 1e7), (1e-9, 1e10), (1e-3, 2e6)])
+@pytest.mark.parametrize(("p", "price"), [(1e-6, 1e11), (1e-9, 1e15), (1e-3, 2e6)])
 def test_a_large_optimal_threshold_beats_its_neighbours(p, price):
     drawn = [0.25, 0, 0.5], 0.25
     best, system = aj.optimal_policy(p, padded(*drawn), price), precise.System(p, *drawn)

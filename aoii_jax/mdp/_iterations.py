@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from aoii_jax.mdp import _direct
 from aoii_jax.mdp._problem import System
-from aoii_jax.mdp._stencil import Channel, States, backup, follow, framed, greedy, outlook, rounding
+from aoii_jax.mdp._stencil import where_reachable, Channel, States, backup, follow, framed, greedy, outlook, rounding
 
 # A check of the bounds costs several steps, so it comes only when they should have met.
 _FIRST_STRETCH, _LONGEST_STRETCH = 9, 65
@@ -107,7 +107,7 @@ def value_iteration(
     zeros = _zeros(costs, channel, costs.dtype)
     start = _Progress(jnp.int32(0), jnp.int32(_FIRST_STRETCH), zeros, unknown)
     steps, _, values, bounds = lax.while_loop(unfinished, advance, start)
-    policy = greedy(system, channel, values, preempt, tol)
+    policy = where_reachable(channel, greedy(system, channel, values, preempt, tol))
     return _outcome(bounds, values, policy, bounds.upper - bounds.lower <= tol, steps)
 
 
@@ -136,10 +136,13 @@ def _evaluate(
 
 def evaluation(system: System, policy: Array, costs: Array, tol: Array) -> Outcome:
     channel = Channel.of(system)
-    given = States.of(policy)
-    given = given._replace(busy=given.busy & channel.reachable[None, 2:])
+    given = where_reachable(channel, States.of(policy))
     values, bounds = _evaluate(system, channel, costs, given)
-    return _outcome(bounds, values, given, bounds.upper - bounds.lower <= tol, jnp.int32(1))
+    # With two closed classes the equations are singular, and the values come out near 1/eps.
+    largest = jnp.max(abs(values.busy[0]), initial=0)
+    unique = jnp.sqrt(jnp.finfo(largest.dtype).eps) * largest <= 1 + abs(values.idle[1])
+    converged = unique & (bounds.upper - bounds.lower <= tol)
+    return _outcome(bounds, values, given, converged, jnp.int32(1))
 
 
 def policy_iteration(
@@ -163,5 +166,5 @@ def policy_iteration(
     start = (jnp.zeros_like(max_steps), values, never, jnp.asarray(True))
     steps, values, _, _ = lax.while_loop(lambda x: x[3] & (x[0] < max_steps), advance, start)
     bounds = _bounds(values, backup(system, channel, costs, framed(values), preempt))
-    policy = greedy(system, channel, values, preempt, tol / 4)
+    policy = where_reachable(channel, greedy(system, channel, values, preempt, tol / 4))
     return _outcome(bounds, values, policy, bounds.upper - bounds.lower <= tol, steps)

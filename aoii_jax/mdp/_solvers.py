@@ -26,7 +26,7 @@ from aoii_jax.mdp._problem import (
     flatten,
     in_turn,
 )
-from aoii_jax.mdp._stencil import Channel, States, backup, framed, greedy, rounding
+from aoii_jax.mdp._stencil import Channel, States, backup, framed, greedy, rounding, where_reachable
 
 TOL = _checks.non_negative("tol")
 MAX_STEPS = _checks.count("max_steps", 10**9)
@@ -224,7 +224,7 @@ def _bellman(problem: Problem, values: Array, costs: Array, preempt: bool) -> Ba
     def apply(system: System, table: Array) -> Backup:
         channel, values = Channel.of(system), States.of(table)
         new = backup(system, channel, costs, framed(values), preempt).table
-        policy = greedy(system, channel, values, preempt).table
+        policy = where_reachable(channel, greedy(system, channel, values, preempt)).table
         return Backup(jnp.where(system.is_good, new, jnp.nan), policy & system.is_good)
 
     shape, operands = flatten(problem, values.astype(costs.dtype))

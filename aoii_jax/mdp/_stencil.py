@@ -137,6 +137,10 @@ def rounding(values: Array) -> Array:
     return ROUNDING_ULPS * float(jnp.finfo(values.dtype).eps) * abs(values)
 
 
+def where_reachable(channel: Channel, policy: States) -> States:
+    return policy._replace(busy=policy.busy & channel.reachable[None, 2:])
+
+
 def greedy(
     system: System,
     channel: Channel,
@@ -158,5 +162,5 @@ def greedy(
         margin = slack + rounding(abs(send) + abs(other) + abs(values.idle[1]))
         return jnp.where(abs(send - other) <= margin, tie, send < other)
 
-    busy = sends(send[:, None], carry_on, on_ties.busy) & channel.reachable[None, 2:] & preempt
+    busy = sends(send[:, None], carry_on, on_ties.busy) & preempt
     return States(sends(send, wait, on_ties.idle), busy)
