@@ -7,6 +7,7 @@ it is discarded after t_max slots. Assumption 1 of the paper discards nothing.
 import dataclasses
 import functools
 import math
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -104,7 +105,7 @@ def geometric(
     """
     p_s = P_S.check(p_s)
     t_max, extent = _check_t_max(t_max, pad_to, p_s=p_s.shape)
-    return _geometric(p_s, t_max, _discards(overflow), extent)  # type: ignore[no-any-return]
+    return _geometric(p_s, t_max, discards(overflow), extent)  # type: ignore[no-any-return]
 
 
 def zipf(a: Numbers, t_max: Numbers, *, pad_to: int | None = None) -> DelayLaw:
@@ -123,7 +124,7 @@ def two_point(
     """
     weight = WEIGHT.check(weight)
     t_max, extent = _check_t_max(t_max, pad_to, weight=weight.shape)
-    return _two_point(weight, t_max, _discards(overflow), extent)  # type: ignore[no-any-return]
+    return _two_point(weight, t_max, discards(overflow), extent)  # type: ignore[no-any-return]
 
 
 def from_pmf(pmf: Numbers, lost: Numbers = 0.0, *, t_max: Numbers = None) -> DelayLaw:
@@ -136,11 +137,7 @@ def from_pmf(pmf: Numbers, lost: Numbers = 0.0, *, t_max: Numbers = None) -> Del
     """
     given, padded = (pmf, lost), t_max is not None
     pmf, lost = PMF.check(pmf), LOST.check(lost)
-    if pmf.ndim == 0 or pmf.shape[-1] == 0:
-        raise ValueError(f"pmf needs a last axis with one entry per slot, got shape {pmf.shape}")
-    width = pmf.shape[-1]
-    if width > _checks.MAX_T_MAX:
-        raise ValueError(f"pmf has {width:,} slots, but t_max must be {T_MAX.allowed}")
+    width = _check_width(pmf)
     t_max = T_MAX.check(width if t_max is None else t_max)
     _checks.batch_shape(pmf=pmf.shape[:-1], lost=lost.shape, t_max=t_max.shape)
     tolerance = _total_tolerance(width, pmf, *given)
@@ -151,7 +148,45 @@ def from_pmf(pmf: Numbers, lost: Numbers = 0.0, *, t_max: Numbers = None) -> Del
     return _from_pmf(pmf, lost, t_max, tolerance, padded)  # type: ignore[no-any-return]
 
 
-def _discards(overflow: object) -> bool:
+PARAMETERS = {"geometric": P_S, "zipf": A, "two_point": WEIGHT}
+
+
+def by_name(
+    family: str,
+    overflow: Overflow,
+    values: Mapping[str, Numbers],
+    t_max: Numbers,
+    pad_to: int | None = None,
+) -> DelayLaw:
+    """A law as sweep files and the command line give it. The family "pmf" also takes `lost`."""
+    if family == "pmf":
+        return from_pmf(values["pmf"], values["lost"], t_max=t_max if pad_to else None)
+    parameter = values[PARAMETERS[family].name]
+    if family == "zipf":
+        return zipf(parameter, t_max, pad_to=pad_to)
+    return (geometric if family == "geometric" else two_point)(
+        parameter, t_max, overflow, pad_to=pad_to
+    )
+
+
+def _check_width(pmf: Array | np.ndarray) -> int:
+    if pmf.ndim == 0 or pmf.shape[-1] == 0:
+        raise ValueError(f"pmf needs a last axis with one entry per slot, got shape {pmf.shape}")
+    if pmf.shape[-1] > _checks.MAX_T_MAX:
+        raise ValueError(f"pmf has {pmf.shape[-1]:,} slots, but t_max must be {T_MAX.allowed}")
+    return pmf.shape[-1]
+
+
+def check_one_pmf(pmf: np.ndarray, lost: float) -> None:
+    """The checks of `from_pmf` for a single law, in float64 and with nothing compiled."""
+    with jax.enable_x64(True):
+        pmf, checked = PMF.check(pmf), LOST.check_scalar(lost)
+    if pmf.ndim > 1:
+        raise ValueError(f"pmf must be one list of probabilities, got shape {pmf.shape}")
+    _require_total(pmf, checked, _total_tolerance(_check_width(pmf), pmf))
+
+
+def discards(overflow: object) -> bool:
     if not isinstance(overflow, str) or overflow not in ("deliver", "discard"):
         raise ValueError(f"overflow must be 'deliver' or 'discard', got {overflow!r}")
     return overflow == "discard"
@@ -228,11 +263,11 @@ def _assemble(
 
 
 @functools.partial(jax.jit, static_argnames="extent")
-def _geometric(p_s: Array, t_max: Array, discards: Array, extent: _Extent) -> DelayLaw:
+def _geometric(p_s: Array, t_max: Array, drops: Array, extent: _Extent) -> DelayLaw:
     p_s, t_max, slots = _columns(P_S.mask(p_s), t_max, extent.width)
     rest = complement_power(p_s, t_max)
     pmf = jnp.where(slots <= t_max, p_s * complement_power(p_s, slots - 1), 0)
-    return _assemble(pmf + (slots == t_max) * rest * ~discards, rest * discards, t_max, extent)
+    return _assemble(pmf + (slots == t_max) * rest * ~drops, rest * drops, t_max, extent)
 
 
 @functools.partial(jax.jit, static_argnames="extent")
@@ -243,10 +278,10 @@ def _zipf(a: Array, t_max: Array, extent: _Extent) -> DelayLaw:
 
 
 @functools.partial(jax.jit, static_argnames="extent")
-def _two_point(weight: Array, t_max: Array, discards: Array, extent: _Extent) -> DelayLaw:
+def _two_point(weight: Array, t_max: Array, drops: Array, extent: _Extent) -> DelayLaw:
     weight, t_max, slots = _columns(WEIGHT.mask(weight), t_max, extent.width)
-    pmf = (slots == 1) * weight + (slots == t_max) * (1 - weight) * ~discards
-    return _assemble(pmf, (1 - weight) * discards, t_max, extent, opens_at_one=True)
+    pmf = (slots == 1) * weight + (slots == t_max) * (1 - weight) * ~drops
+    return _assemble(pmf, (1 - weight) * drops, t_max, extent, opens_at_one=True)
 
 
 @functools.partial(jax.jit, static_argnames="padded")

@@ -1,10 +1,15 @@
 """The `aoii` command. Each subcommand is the function of that name in the module of that name."""
 
 import importlib
+import io
 import sys
 from collections.abc import Sequence
 
+import jax
 import typer
+
+from aoii_jax._cli import cache
+from aoii_jax._cli.output import NoAnswer
 
 COMMANDS = ("solve", "verify", "sweep", "plot", "figures", "sensitivity", "prove", "delays")
 
@@ -36,6 +41,9 @@ def run(arguments: Sequence[str]) -> int:
         app(list(arguments), prog_name="aoii")
     except SystemExit as stop:
         return int(stop.code or 0)
+    except NoAnswer as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
     except (ValueError, OSError, ModuleNotFoundError) as error:
         named = isinstance(error, OSError) and error.filename and error.strerror
         message = f"{error.filename}: {error.strerror}" if named else error  # type: ignore[union-attr]
@@ -45,7 +53,9 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    import jax
-
     jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
+    cache.enable()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show
     sys.exit(run(sys.argv[1:]))

@@ -2,13 +2,33 @@
 
 import json
 import math
+import shutil
 import sys
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any
 
 import typer
 
 Json = Annotated[bool, typer.Option("--json", help="Print strict JSON for programs.")]
+
+
+class NoAnswer(Exception):
+    """The input was good, but no result can be trusted. The message says what to change."""
+
+
+def whole(threshold: float) -> float:
+    return int(threshold) if math.isfinite(threshold) else threshold
+
+
+def say(*paragraphs: str) -> None:
+    width = min(shutil.get_terminal_size().columns, 100)
+    for paragraph in paragraphs:
+        print(
+            textwrap.fill(paragraph, width, break_on_hyphens=False, break_long_words=False)
+            if sys.stdout.isatty()
+            else paragraph
+        )
 
 
 def plain(value: Any) -> Any:

@@ -9,7 +9,17 @@ from jax import Array, lax
 
 from aoii_jax.mdp import _direct
 from aoii_jax.mdp._problem import System
-from aoii_jax.mdp._stencil import where_reachable, Channel, States, backup, follow, framed, greedy, outlook, rounding
+from aoii_jax.mdp._stencil import (
+    Channel,
+    States,
+    backup,
+    follow,
+    framed,
+    greedy,
+    outlook,
+    rounding,
+    where_reachable,
+)
 
 # A check of the bounds costs several steps, so it comes only when they should have met.
 _FIRST_STRETCH, _LONGEST_STRETCH = 9, 65

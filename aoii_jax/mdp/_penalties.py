@@ -1,5 +1,6 @@
 """What a slot costs at each AoII. A penalty maps an array of Δ, as floats, to an array of costs."""
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from jax import Array
 
 from aoii_jax import _checks
 from aoii_jax._checks import Numbers
+from aoii_jax._text import unknown
 
 Penalty = Callable[[Array], Array]
 
@@ -37,6 +39,20 @@ def deadline(slots: Numbers) -> Penalty:
     """The penalty 1 where Δ > `slots`, and else 0. Its average is the share of time overdue."""
     slots = _checks.non_negative("slots").check(slots)
     return lambda delta: (delta > slots).astype(delta.dtype)
+
+
+def parse_penalty(text: object) -> Penalty:
+    """A ready-made penalty by name, as the command line and sweep files give it."""
+    name, colon, argument = str(text).strip().lower().partition(":")
+    plain, families = (
+        {"linear": linear, "quadratic": quadratic},
+        {"exponential": exponential, "deadline": deadline},
+    )
+    if name in plain and not colon:
+        return plain[name]
+    if name in families and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", argument.strip()):
+        return families[name](float(argument))
+    raise unknown("penalty", text, (*plain, "exponential:RATE", "deadline:SLOTS"))
 
 
 class Costs(NamedTuple):

@@ -1,0 +1,96 @@
+"""`aoii delays`."""
+
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from aoii_jax._cli.link import describe_slots, read_samples, round_trip_note, to_slots
+from aoii_jax._cli.options import FileOptions, refuse, with_groups
+from aoii_jax._cli.output import Json, print_json, print_table, say
+
+if TYPE_CHECKING:
+    from aoii_jax.delays import Samples
+
+_FIELDS = (
+    "delivered",
+    "lost",
+    "min_ms",
+    "mean_ms",
+    "max_ms",
+    "skipped",
+    "duplicates",
+    "correlation",
+    "kind",
+    "column",
+    "warnings",
+)
+
+
+def _draw(samples: "Samples", file: FileOptions, path: Path) -> None:
+    from aoii_jax.plots import _style, delay_law
+
+    # With no slot given, one that shows the shape in about 50 bars.
+    slot = file.slot or f"{float(f'{samples.max_ms / 50 if samples.max_ms > 0 else 1:.1g}'):.15f}ms"
+    slotted = to_slots(
+        samples,
+        slot,
+        file if samples.delivered or file.t_max else dataclasses.replace(file, t_max="1"),
+    )
+    figure, (ax,) = _style.new_figure()
+    delay_law(slotted.law, ax, slot_ms=slotted.slot_ms)
+    ax.set_title(f"{samples.delivered:,} delivered and {samples.lost:,} lost")
+    _style.save(figure, path)
+
+
+@with_groups
+def delays(
+    source: Annotated[
+        str, Argument(metavar="FILE", help="ping output or a table. - is standard input.")
+    ],
+    file: FileOptions,
+    plot: Annotated[Path | None, Option(help="Draw the law: .png, .pdf or .svg.")] = None,
+    json: Json = False,
+) -> None:
+    """Show what is read from a file of measured delays."""
+    from aoii_jax.delays._units import unit_name
+
+    if file.slot is None:
+        refuse(file, "t_max one_way", "needs --slot")
+    if plot is not None:
+        from aoii_jax.plots._style import check_picture
+
+        check_picture(plot)
+    samples = read_samples(source, file)
+    found: dict[str, Any] = {name: getattr(samples, name) for name in _FIELDS}
+    found["unit"], notes = unit_name(samples.unit), round_trip_note(samples, file)
+    if file.slot is not None and (samples.delivered or file.t_max):
+        slotted = to_slots(samples, file.slot, file)
+        found |= {
+            name: getattr(slotted, name) for name in ("slot_ms", "t_max", "late", "loss", "pmf")
+        }
+        notes = describe_slots(samples, slotted, file)
+    elif not samples.delivered:
+        notes.append("Every probe was lost, so a law needs a timeout: pass --slot and --t-max.")
+    if plot is not None:
+        _draw(samples, file, plot)
+    if json:
+        return print_json({**found, "notes": notes})
+
+    origin = (
+        "ping output"
+        if samples.kind == "ping"
+        else f"a {samples.kind}, from {samples.column!r} in {found['unit']}"
+    )
+    say(f"Read {origin}.")
+    times = [found[name] if samples.delivered else "-" for name in ("min_ms", "mean_ms", "max_ms")]
+    print_table(
+        ["delivered", "lost", "min (ms)", "mean (ms)", "max (ms)"],
+        [[f"{samples.delivered:,}", f"{samples.lost:,}", *times]],
+    )
+    if samples.skipped:
+        say(f"Blank cells skipped: {samples.skipped:,}.")
+    if samples.duplicates:
+        say(f"Duplicate replies left out: {samples.duplicates:,}.")
+    say(*notes)

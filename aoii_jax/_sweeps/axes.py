@@ -1,0 +1,111 @@
+"""The values along one axis: a number, a list or a range."""
+
+import math
+from collections.abc import Collection, Mapping
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from aoii_jax._checks import Rule, first_bad
+from aoii_jax._text import unknown
+
+MAX_AXIS = 10_000_000
+
+
+def check_keys(table: object, known: Collection[str], where: str) -> Mapping[str, Any]:
+    if not isinstance(table, Mapping):
+        raise ValueError(f"{where} must be a table of keys and values, got {table!r:.60}")
+    for key in table:
+        if key not in known:
+            raise unknown(f"key in {where},", key, known)
+    return table
+
+
+def number(name: str, value: object) -> float:
+    if isinstance(value, str) and value.lower() == "inf":
+        return math.inf
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+        raise ValueError(f"{name} must be a number, got {value!r:.60}")
+    return float(value) if abs(value) < 1e308 or value != value else math.inf * np.sign(value)
+
+
+def read_axis(rule: Rule, given: object) -> np.ndarray:
+    """The checked values: one dimension for a list or a range, and none for a number."""
+    name = rule.name
+    if isinstance(given, Mapping):
+        values = _range(name, given)
+    elif isinstance(given, list | tuple | range) or np.ndim(given) == 1:  # type: ignore[arg-type]
+        _check_length(name, len(given))  # type: ignore[arg-type]
+        values = np.array([number(name, x) for x in np.asarray(given, dtype=object)])
+    else:
+        values = np.array(number(name, given))
+    good = rule.accepts(values)
+    if not good.all():
+        raise ValueError(f"{name} must be {rule.allowed}, got {first_bad(values, good)}")
+    ordered = np.sort(values, axis=None)
+    if (repeats := ordered[1:][ordered[1:] == ordered[:-1]]).size:
+        raise ValueError(f"{name} has the value {repeats[0]} more than once")
+    return values
+
+
+def _check_length(name: str, length: int) -> None:
+    if length < 1:
+        raise ValueError(f"{name} is empty: it needs at least one value")
+    if length > MAX_AXIS:
+        raise ValueError(f"{name} has {length:,} values, and an axis may have {MAX_AXIS:,}")
+
+
+def _range(name: str, given: Mapping[str, Any]) -> np.ndarray:
+    check_keys(given, ("start", "stop", "step", "num", "scale"), f"the range of {name}")
+    if not {"start", "stop"} <= set(given) or ("step" in given) == ("num" in given):
+        raise ValueError(f"the range of {name} needs start, stop, and either step or num")
+    exact = {}
+    for key in given.keys() - {"scale"}:
+        if not math.isfinite(value := number(f"{key} of {name}", given[key])):
+            raise ValueError(f"{key} of {name} must be finite, got {value}")
+        exact[key] = Fraction(repr(value))  # the decimal as it was written
+    start, stop, scale = exact["start"], exact["stop"], given.get("scale", "linear")
+    if scale not in ("linear", "log"):
+        raise unknown(f"scale of {name},", scale, ("linear", "log"))
+
+    if "step" in exact:
+        step = exact["step"]
+        if scale == "log":
+            raise ValueError(f'the range of {name} needs num, not step, with scale = "log"')
+        if step == 0:
+            raise ValueError(f"the step of {name} is zero")
+        count = math.floor((stop - start) / step) + 1
+        if count < 1:
+            raise ValueError(
+                f"the range of {name} is empty: steps of {given['step']} from {given['start']} "
+                f"never reach {given['stop']}"
+            )
+    else:
+        count = int(exact["num"])
+        if count != exact["num"] or count < 1 + (start != stop):
+            raise ValueError(
+                f"the range of {name} is empty or misses its stop: num must be a whole number, "
+                f"2 or more, got {given['num']}"
+            )
+        step = (stop - start) / max(count - 1, 1)
+    _check_length(name, count)
+    return _logarithmic(name, start, stop, count) if scale == "log" else _linear(start, step, count)
+
+
+def _linear(start: Fraction, step: Fraction, count: int) -> np.ndarray:
+    """Each value is one division of exact integers, so it is the float nearest the true one."""
+    scale = math.lcm(start.denominator, step.denominator)
+    first, stride = int(start * scale), int(step * scale)
+    if max(scale, abs(first) + abs(stride) * count) < 2**53:
+        return (first + stride * np.arange(count)) / scale
+    return np.array([(first + stride * k) / scale for k in range(count)])
+
+
+def _logarithmic(name: str, start: Fraction, stop: Fraction, count: int) -> np.ndarray:
+    if min(start, stop) <= 0:
+        raise ValueError(f'the range of {name} must be positive for scale = "log"')
+    # Thirteen digits keep 0.001 from coming out as 0.0010000000000000002.
+    values = np.array([float(f"{x:.13g}") for x in np.geomspace(float(start), float(stop), count)])
+    values[0], values[-1] = float(start), float(stop)
+    return values

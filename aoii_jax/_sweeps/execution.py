@@ -1,0 +1,103 @@
+"""Run chunks, a bounded number at a time, on the local devices or on a dask cluster."""
+
+import collections
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+from aoii_jax._sweeps.plan import Chunk
+from aoii_jax._text import unknown
+
+Result = TypeVar("Result")
+Task = Callable[[Chunk, Any], Result]
+# Told how many systems are done, and how many there are.
+Progress = Callable[[int, int], None]
+
+_THREADS_PER_DEVICE = 2  # one computes while the other writes
+
+
+def local_devices(device: str | None) -> list[Any]:
+    if device not in (None, "cpu", "gpu"):
+        raise unknown("device", device, ("cpu", "gpu"))
+    try:
+        return list(jax.local_devices(backend=device))
+    except RuntimeError:
+        raise ValueError(
+            f"JAX finds no {device} here: use the device cpu, or install the extra [cuda]"
+        ) from None
+
+
+def _platform(device: str | None) -> str:
+    return str(local_devices(device)[0].platform)
+
+
+def _on_worker(task: Task[Result], device: str | None, chunk: Chunk) -> Result:
+    devices = local_devices(device)
+    return task(chunk, devices[chunk.number % len(devices)])
+
+
+class Runner:
+    def __init__(self, device: str | None, client: Any) -> None:
+        if client is not None and not hasattr(client, "nthreads"):
+            raise ValueError(f"client must be a dask.distributed.Client, got {client!r:.60}")
+        self.device, self.client = device, client
+
+    @functools.cached_property
+    def platform(self) -> str:
+        if self.client is None:
+            return _platform(self.device)
+        return str(self.client.submit(_platform, self.device, pure=False).result())
+
+    def map(self, task: Task[Result], chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Result]]:
+        """Each chunk with its result, in no promised order."""
+        if self.client is None:
+            return self._locally(task, iter(chunks))
+        return self._on_cluster(task, iter(chunks))
+
+    def _locally(
+        self, task: Task[Result], chunks: Iterator[Chunk]
+    ) -> Iterator[tuple[Chunk, Result]]:
+        devices = local_devices(self.device)
+        threads = _THREADS_PER_DEVICE * len(devices)
+        with ThreadPoolExecutor(threads) as pool:
+            started = (
+                (chunk, pool.submit(task, chunk, device))
+                for chunk, device in zip(chunks, itertools.cycle(devices))
+            )
+            running = collections.deque(itertools.islice(started, 2 * threads))
+            try:
+                while running:
+                    chunk, future = running.popleft()
+                    yield chunk, future.result()
+                    running.extend(itertools.islice(started, 1))
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+    def _on_cluster(
+        self, task: Task[Result], chunks: Iterator[Chunk]
+    ) -> Iterator[tuple[Chunk, Result]]:
+        from distributed import KilledWorker, wait
+
+        running: dict[Any, Chunk] = {}
+        try:
+            while True:
+                # Workers may come and go, so the room is measured anew.
+                room = 2 * max(sum(self.client.nthreads().values()), 1) - len(running)
+                for chunk in itertools.islice(chunks, max(room, 0)):
+                    # Wrapped, or dask would search the chunk for tasks of its own.
+                    call = functools.partial(_on_worker, task, self.device, chunk)
+                    running[self.client.submit(call, pure=False)] = chunk
+                if not running:
+                    return
+                for future in wait(list(running), return_when="FIRST_COMPLETED").done:  # type: ignore[no-untyped-call]
+                    yield running.pop(future), future.result()
+        except KilledWorker:
+            raise OSError(
+                "workers died again and again on one chunk: give each at least 2 GB of memory"
+            ) from None
+        finally:
+            self.client.cancel(list(running))

@@ -1,0 +1,82 @@
+"""One cell of a table: a number in any of its spellings, or a word for a loss."""
+
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+from fractions import Fraction
+from typing import NamedTuple
+
+from aoii_jax.delays._units import UNITS
+
+LOSS_WORDS = frozenset(
+    [
+        "timeout",
+        "time out",
+        "time-out",
+        "timed out",
+        "timedout",
+        "request timed out",
+        "lost",
+        "loss",
+        "drop",
+        "dropped",
+        "no reply",
+        "no response",
+        "unreachable",
+        "verloren",
+        "zeitüberschreitung",
+        "perdu",
+        "perdido",
+    ]
+)
+
+_NUMBER = re.compile(r"<? ?([-+−]?)([.,]?\d[\d.,'’ \xa0\u202f]{0,40}?)(e[-+]?\d{1,2})? ?([^\W\d]*)")
+_SPACERS = str.maketrans(dict.fromkeys("'’\xa0\u202f", " "))
+_GROUPED = re.compile(r"[1-9]\d{0,2}([., ])\d{3}(?:\1\d{3})*")
+
+
+class Number(NamedTuple):
+    sign: str
+    digits: str  # with its marks, whose meaning may depend on the rest of the column
+    exponent: str
+    unit: Fraction | None
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """As 1,234 and 1.234 are."""
+        return not self.exponent and bool(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", self.digits))
+
+    @property
+    def decimal_mark(self) -> str | None:
+        """The mark that this number shows to be the decimal one, if it shows any."""
+        marks = re.findall(r"[.,]", self.digits)
+        if not marks or self.is_ambiguous:
+            return None
+        return str({".": ",", ",": "."}[marks[-1]] if marks.count(marks[-1]) > 1 else marks[-1])
+
+    def value(self, column_mark: str) -> Decimal | None:
+        whole, _, fraction = self.digits.partition(self.decimal_mark or column_mark)
+        if _GROUPED.fullmatch(whole):
+            whole = re.sub(r"\D", "", whole)
+        if not (whole + fraction).isdecimal():
+            return None
+        return Decimal(f"{self.sign}{whole}.{fraction}{self.exponent}")
+
+
+def tidy(cell: str) -> str:
+    """Without the spaces, case and apostrophe that a spreadsheet may have added."""
+    return cell.strip().strip("\ufeff\x1a").lstrip("'").casefold()
+
+
+def parse_number(text: str) -> Number | None:
+    match = _NUMBER.fullmatch(text)
+    if match is None or (match[4] and match[4] not in UNITS):
+        return None
+    sign, digits = match[1].replace("−", "-"), match[2].translate(_SPACERS).strip()
+    number = Number(sign, digits, match[3] or "", UNITS.get(match[4]))
+    return number if number.value(".") is not None else None
+
+
+def marks_shown(cells: Iterable[str]) -> set[str]:
+    numbers = (parse_number(tidy(cell)) for cell in cells)
+    return {number.decimal_mark for number in numbers if number and number.decimal_mark}

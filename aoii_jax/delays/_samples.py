@@ -1,0 +1,105 @@
+"""What a delay file holds."""
+
+import dataclasses
+import functools
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from aoii_jax.delays._units import MILLISECOND
+
+MAX_PROBES = 100_000_000
+
+_FEW = 100
+_CLEARLY_CORRELATED = 0.2
+_CORRELATION_SAMPLES = 1_000_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Samples:
+    """Measured delays.
+
+    Attributes:
+        values: the delays in `unit`, in the order of sending. NaN is a loss.
+        counts: how often each value occurred, for a histogram. Otherwise None.
+        unit: seconds for each unit of `values`.
+        kind: "ping", "table" or "histogram".
+        column: the column that was read, if the file has columns.
+        skipped: blank cells.
+        duplicates: repeated replies, which do not count.
+    """
+
+    values: np.ndarray
+    counts: np.ndarray | None
+    unit: Fraction
+    kind: str
+    column: str | None = None
+    skipped: int = 0
+    duplicates: int = 0
+    _notes: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+
+    @functools.cached_property
+    def _arrivals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct delays, in order of size, and their counts."""
+        if self.counts is None:
+            return np.unique(self.values[~np.isnan(self.values)], return_counts=True)
+        seen = ~np.isnan(self.values) & (self.counts > 0)
+        distinct, which = np.unique(self.values[seen], return_inverse=True)
+        return distinct, np.bincount(which, self.counts[seen], len(distinct)).astype(np.int64)
+
+    @property
+    def delivered(self) -> int:
+        return int(self._arrivals[1].sum())
+
+    @property
+    def lost(self) -> int:
+        return (
+            len(self.values) if self.counts is None else int(self.counts.sum())
+        ) - self.delivered
+
+    def _in_ms(self, value: float) -> float:
+        return float(Fraction(repr(float(value))) * self.unit / MILLISECOND)
+
+    @property
+    def min_ms(self) -> float:
+        """NaN if nothing was delivered, as are the mean and the maximum."""
+        return self._in_ms(self._arrivals[0][0]) if self.delivered else math.nan
+
+    @property
+    def mean_ms(self) -> float:
+        values, counts = self._arrivals
+        return self._in_ms(np.average(values, weights=counts)) if self.delivered else math.nan
+
+    @property
+    def max_ms(self) -> float:
+        return self._in_ms(self._arrivals[0][-1]) if self.delivered else math.nan
+
+    @functools.cached_property
+    def correlation(self) -> float:
+        """The rank correlation of each delay with the next, over the first million.
+
+        A loss ranks above every delay. NaN for a histogram, which has no order.
+        """
+        if self.counts is not None or len(self.values) < 3:
+            return math.nan
+        values = np.nan_to_num(self.values[:_CORRELATION_SAMPLES], nan=np.inf)
+        _, which, ties = np.unique(values, return_inverse=True, return_counts=True)
+        ranks = (np.cumsum(ties) - ties / 2)[which] - len(values) / 2
+        return float(ranks[1:] @ ranks[:-1] / (ranks @ ranks)) if len(ties) > 1 else 0.0
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons to doubt a law made from these samples."""
+        found, total = list(self._notes), self.delivered + self.lost
+        if total < _FEW:
+            found.append(
+                f"only {total} sample{'s' * (total != 1)}: too few to show rare delays or losses, "
+                "so the answer and its interval are rough. Measure several hundred"
+            )
+        if abs(self.correlation) > max(_CLEARLY_CORRELATED, 3 / math.sqrt(total)):
+            found.append(
+                f"successive delays are correlated ({self.correlation:.2f}), and the model assumes "
+                "that they are independent: the real AoII may differ by more than the interval"
+            )
+        return tuple(found)

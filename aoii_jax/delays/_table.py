@@ -1,0 +1,230 @@
+"""Read the delays of a table or a histogram, once its layout is known."""
+
+import array
+import csv
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from decimal import Decimal
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from aoii_jax.delays import _layout
+from aoii_jax.delays._cells import LOSS_WORDS, marks_shown, parse_number, tidy
+from aoii_jax.delays._layout import Layout
+from aoii_jax.delays._samples import Samples
+from aoii_jax.delays._units import MILLISECOND, unit_name
+
+Lines = Callable[[], Iterator[str]]
+
+_LARGEST = 1e18
+_MOST_COUNTED = 10**15
+_TOTALS = frozenset(
+    [
+        "total",
+        "totals",
+        "sum",
+        "mean",
+        "average",
+        "avg",
+        "median",
+        "min",
+        "max",
+        "summe",
+        "gesamt",
+        "mittelwert",
+        "moyenne",
+    ]
+)
+
+
+class Options(NamedTuple):
+    column: str | int | None
+    count_column: str | int | None
+    unit: Fraction | None
+    markers: frozenset[str]
+    decimal: str | None
+
+
+class _UnknownMark(Exception):
+    """A cell has a comma, so the whole column must be seen to know what its marks mean."""
+
+
+def _rows(lines: Lines, layout: Layout) -> Iterator[tuple[int, list[str]]]:
+    body = itertools.islice(lines(), layout.first_line - 1, None)
+    rows = _layout.split(body, layout.delimiter)
+    if hasattr(rows, "line_num"):  # a quoted cell may span lines
+        return ((layout.first_line - 1 + rows.line_num, row) for row in rows)
+    return enumerate(rows, layout.first_line)
+
+
+class _Column:
+    """Turns the cells of one column into floats: NaN for a loss, and None for a blank."""
+
+    def __init__(
+        self, options: Options, unit: Fraction | None, mark: str | None, label: str
+    ) -> None:
+        self.losses, self.unit, self.mark, self.label = (
+            LOSS_WORDS | options.markers,
+            unit,
+            mark,
+            label,
+        )
+        numbers = filter(None, map(parse_number, options.markers))
+        self.lost_values = {float(number.value(mark or ".") or 0) for number in numbers}
+
+    def number(self, text: str) -> tuple[Decimal, Fraction | None] | None:
+        number = parse_number(text)
+        if number is None:
+            return None
+        if self.mark is None and "," in number.digits:
+            raise _UnknownMark
+        if self.mark == "" and number.is_ambiguous:
+            raise ValueError(
+                f"the mark in {text!r} may be for decimals or for thousands: pass --decimal point "
+                "or --decimal comma"
+            )
+        value = number.value(self.mark or ".")
+        return None if value is None else (value, number.unit)
+
+    def delay(self, cell: str) -> float | None:
+        text = tidy(cell)
+        if not text:
+            return None
+        if text in self.losses or text.rstrip(".!") in self.losses:
+            return math.nan
+        value, unit = self.number(text) or (None, None)
+        if value is not None and float(value) in self.lost_values:
+            return math.nan
+        if value is None or not 0 <= value < _LARGEST:
+            cause = "not a delay" if value is None else "negative" if value < 0 else "too large"
+            raise ValueError(
+                f"{cell.strip()!r:.60} in {self.label} is {cause}. If it marks a lost packet, pass "
+                f"--loss-marker={cell.strip()!r:.60}"
+            )
+        if unit is None and self.unit is None:
+            raise ValueError(f"{self.label} names no unit: pass --unit with s, ms, us or ns")
+        return float(Fraction(value) * unit / (self.unit or MILLISECOND)) if unit else float(value)
+
+    def count(self, cell: str) -> int:
+        text = tidy(cell)
+        value, unit = self.number(text) or (None, None)
+        grouped = parse_number(text)
+        if grouped and grouped.is_ambiguous and not grouped.digits.endswith("000"):
+            value = Decimal(grouped.digits.replace(",", "").replace(".", ""))  # counts are whole
+        if value is None or unit or value != int(value) or not 0 <= value <= _MOST_COUNTED:
+            raise ValueError(f"the count {cell.strip()!r:.60} must be a whole number, 0 or more")
+        return int(value)
+
+
+def _collect(
+    lines: Lines, layout: Layout, at: int, count_at: int | None, column: _Column, notes: list[str]
+) -> Samples:
+    values, counts = array.array("d"), array.array("q")
+    header = [tidy(title) for title in layout.header or []]
+    skipped = empty_lines = 0
+    plain = column.unit is not None and column.mark in (None, ".") and not column.lost_values
+    known: dict[str, float | None] = {}
+    for number, row in _rows(lines, layout):
+        lead = row[0][:1] if row else ""
+        if not lead.isdigit():
+            if not "".join(row).strip(" \t\x1a\xa0"):
+                empty_lines += layout.width == 1
+                continue
+            if lead == "#" and not row[0].rstrip().endswith(("!", "?", "N/A")):
+                continue
+            if [tidy(cell) for cell in row] == header:
+                continue
+            if at and tidy(row[0]).rstrip(":") in _TOTALS:
+                notes.append(f"line {number} was left out, as a row of totals")
+                continue
+        try:
+            if len(row) > layout.width and "".join(row[layout.width :]).strip():
+                raise ValueError(f"it has {len(row)} cells, where the table has {layout.width}")
+            if layout.delimiter == " " and len(row) < layout.width and at != layout.width - 1:
+                raise ValueError(
+                    f"it has {len(row)} of {layout.width} cells, and spaces do not show which is blank"
+                )
+            cell = row[at] if at < len(row) else ""
+            if plain and len(cell) < 18 and cell.replace(".", "", 1).isdecimal():
+                value: float | None = float(cell)
+            elif cell in known:
+                value = known[cell]
+            else:
+                value = column.delay(cell)
+                if len(known) < 1 << 20:
+                    known[cell] = value
+            if value is not None and count_at is not None:
+                tally = row[count_at].strip() if count_at < len(row) else ""
+                if tally:
+                    counts.append(column.count(tally))
+                else:
+                    value = None
+        except ValueError as error:
+            raise ValueError(f"line {number}: {error}") from None
+        if value is None:
+            skipped += 1
+        else:
+            values.append(value)
+            skipped, empty_lines = skipped + empty_lines * (len(values) > 1), 0
+
+    if sum(counts) > _MOST_COUNTED:
+        raise ValueError(f"the counts add up to more than the limit of {_MOST_COUNTED:,}")
+    if not values or (count_at is not None and not any(counts)):
+        raise ValueError(f"found no delays in {column.label}")
+    return Samples(
+        np.array(values),
+        None if count_at is None else np.array(counts),
+        column.unit or MILLISECOND,
+        "table" if count_at is None else "histogram",
+        layout.label(at),
+        skipped,
+        _notes=tuple(notes[:5]),
+    )
+
+
+def _mark(lines: Lines, layout: Layout, at: int) -> str:
+    """The decimal mark of a column with commas in it, or "" if it does not show one alone."""
+    shown: set[str] = set()
+    cells = (row[at] for _, row in _rows(lines, layout) if at < len(row))
+    for cell in cells:
+        if ("," in cell and "," not in shown) or ("." in cell and "." not in shown):
+            shown |= marks_shown([cell])
+    if not shown and layout.delimiter == ";":
+        return ","  # the reason to separate with semicolons
+    return shown.pop() if len(shown) == 1 else ""
+
+
+def read(head: Sequence[tuple[int, str]], lines: Lines, options: Options) -> Samples:
+    try:
+        layout = _layout.detect(head, options.markers, options.decimal)
+        at, count_at = _layout.columns(layout, options.column, options.count_column)
+        label = f"column {layout.label(at)!r}" if layout.header else layout.label(at)
+        stated = _layout.unit_in(layout.header[at]) if layout.header else None
+        notes = []
+        if stated and options.unit and stated != options.unit:
+            notes.append(
+                f"{label} was read in {unit_name(options.unit)}, as asked, against its title"
+            )
+
+        def collect(mark: str | None) -> Samples:
+            column = _Column(options, options.unit or stated, mark, label)
+            return _collect(lines, layout, at, count_at, column, list(notes))
+
+        try:
+            samples = collect(options.decimal)
+        except _UnknownMark:
+            samples = collect(_mark(lines, layout, at))
+    except csv.Error as error:
+        raise ValueError(f"the table is damaged, perhaps by an unclosed quote: {error}") from None
+
+    counts = samples.counts
+    guessed = options.count_column is None and count_at is not None and count_at < at
+    if guessed and counts is not None and len(counts) > 1 and np.all(np.diff(counts) == 1):
+        raise ValueError(
+            "the column of counts goes up by one in each row, like a row number: pass "
+            "--count-column with none, or with its name if this is a histogram"
+        )
+    return samples
