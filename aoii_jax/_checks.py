@@ -23,6 +23,11 @@ def working_dtype() -> np.dtype[Any]:
     return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
+def eps(array: Array) -> float:
+    """One unit in the last place of 1, in the array's precision."""
+    return float(np.finfo(array.dtype).eps)
+
+
 def is_traced(value: Numbers) -> bool:
     """Whether `value` holds a tracer, and so has no value to check yet."""
     if isinstance(value, list | tuple):
@@ -120,7 +125,7 @@ def flag(name: str, value: object) -> bool:
 
 def _is_positive(x: Any) -> Any:
     """XLA reads a subnormal number as 0."""
-    return x >= jnp.finfo(x.dtype).tiny if jnp.issubdtype(x.dtype, jnp.floating) else x > 0
+    return x >= np.finfo(x.dtype).tiny if x.dtype in (np.float32, np.float64) else x > 0
 
 
 P = Rule("p", "in (0, 1/2]", lambda x: _is_positive(x) & (x <= 0.5))

@@ -26,7 +26,6 @@ def _sum_with_zero(leaves: Sequence[Array]) -> list[Array]:
     return list(sums)
 
 
-@jax.custom_jvp
 def in_one_pass(arrays: Result) -> Result:
     """The identity on a pytree of float arrays, which makes XLA compute them all in one loop.
 
@@ -35,21 +34,25 @@ def in_one_pass(arrays: Result) -> Result:
     sum of itself and zero.
     """
     leaves, structure = jax.tree.flatten(arrays)
-    result: Result = jax.tree.unflatten(structure, _sum_with_zero(jnp.broadcast_arrays(*leaves)))
+    result: Result = jax.tree.unflatten(structure, _together(list(jnp.broadcast_arrays(*leaves))))
     return result
 
 
-@in_one_pass.defjvp
-def _in_one_pass_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+@jax.custom_jvp
+def _together(leaves: list[Array]) -> list[Array]:
+    return _sum_with_zero(leaves)
+
+
+@_together.defjvp
+def _together_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
     # Posed as the solution of I x = b, the same loop serves forward and reverse mode alike.
-    steps, structure = jax.tree.flatten(*tangents)
     same = lax.custom_linear_solve(
         lambda x: x,
-        jnp.stack(jnp.broadcast_arrays(*steps)),
+        jnp.stack(*tangents),
         lambda _, b: jnp.stack(_sum_with_zero(jnp.unstack(b))),
         symmetric=True,
     )
-    return in_one_pass(*primals), jax.tree.unflatten(structure, jnp.unstack(same))
+    return _together(*primals), list(jnp.unstack(same))
 
 
 def _moving(

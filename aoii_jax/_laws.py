@@ -215,7 +215,8 @@ def _check_t_max(
 def _total_tolerance(width: int, *arrays: Numbers) -> float:
     """How far from 1 rounding can take a total, in the coarsest precision that it has met."""
     dtypes = [x.dtype for x in arrays if hasattr(x, "dtype")]
-    eps = max(float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.floating))
+    single = any(jnp.issubdtype(d, jnp.floating) and d.itemsize < 8 for d in dtypes)
+    eps = float(np.finfo(np.float32 if single else np.float64).eps)
     return min(max(1e-9, (8 + 2 * math.sqrt(width)) * eps), 1e-3)
 
 

@@ -187,8 +187,9 @@ def _simulate(
 
         result = _one_system(key, p, law, decide, chance, penalties, slots, block, keep_path)
         good = ~jnp.isnan(p + law.lost + tau + chance)
-        numbers = (jnp.where(good, x, jnp.nan) for x in result[:-1])
-        return Simulation(*numbers, path=jax.tree.map(lambda x: x * good, result.path))  # type: ignore[misc]
+        numbers = jax.tree.map(lambda x: jnp.where(good, x, jnp.nan), result._replace(path=None))
+        masked: Simulation = numbers._replace(path=jax.tree.map(lambda x: x * good, result.path))
+        return masked
 
     return unflatten_batch(shape, jax.vmap(run)(jax.random.split(key, math.prod(shape)), *systems))
 

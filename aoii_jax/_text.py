@@ -58,7 +58,7 @@ def encoding_of(data: bytes, name: str) -> str:
 
 
 def _code_page(sample: bytes) -> str:
-    """Accents among ASCII letters mean a Western page. Whole words of high bytes need a detector."""
+    """Accents among ASCII letters mean a Western page. Other alphabets need a detector."""
     import charset_normalizer
 
     if not any(min(sample[i : i + 3]) > 127 for i in range(len(sample) - 2)):

@@ -1,6 +1,6 @@
 """Timing and reporting shared by the benchmarks.
 
-A benchmark is a module with `run() -> list[Ratio]`. Both sides of a ratio are measured in the same
+A benchmark is a module whose `run()` yields `Ratio`s. Both sides of a ratio are measured in one
 run, in turns, so that a busy machine slows both.
 """
 
@@ -87,3 +87,15 @@ def python(arguments: Sequence[object], **environment: str) -> Process:
     if child.returncode:
         raise subprocess.CalledProcessError(child.returncode, command, output)
     return Process(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024), output)
+
+
+def faster(name, ours, theirs, systems, at_least=None, their_systems=None) -> Ratio:
+    """How many times faster `ours` is, per system."""
+    each, their_each = ours.median / systems, theirs.median / (their_systems or systems)
+    details = {
+        "ns per system": each * 1e9,
+        "theirs": their_each * 1e9,
+        "compile s": ours.compile,
+        "their compile s": theirs.compile,
+    }
+    return Ratio(name, their_each / each, "× faster", at_least=at_least, details=details)

@@ -53,7 +53,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)  # type: ignore[no-untyped-call]
+    jax.config.update("jax_enable_x64", True)
     cache.enable()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -132,7 +132,8 @@ def describe_slots(samples: "Samples", slotted: "Slotted", file: FileOptions) ->
     """What was assumed in turning a file into a law."""
     why = "the longest delay seen; --t-max sets another" if file.t_max is None else "from --t-max"
     lines = [
-        f"Timeout assumed: {slotted.t_max:,} slots, or {slotted.t_max * slotted.slot_ms:g} ms ({why}). "
+        f"Timeout assumed: {slotted.t_max:,} slots, or {slotted.t_max * slotted.slot_ms:g} ms "
+        f"({why}). "
         f"{slotted.lost:,} lost and {slotted.late:,} late of {slotted.total:,} updates are "
         "discarded then. The answer depends on this timeout."
     ]

@@ -22,7 +22,8 @@ def _prove(family: str, numbers: list[Any], t_max: int, overflow: str) -> "Proof
 
 
 def _papers_grid(json: bool) -> None:
-    counts, failing, notes = {}, [], {}
+    counts, failing = {}, []
+    notes: dict[str, None] = {}
     for grid in load(shipped("paper")).grids:
         *_, t_max, parameter = (values.ravel().tolist() for values in grid.axes.values())
         proofs = {
@@ -57,7 +58,8 @@ def _papers_grid(json: bool) -> None:
         }
         return print_json({**totals, **found})
     say(
-        f"Of the paper's {totals['laws']} laws, {totals['holds']} satisfy Condition 1 for every p in (0, 1/2]."
+        f"Of the paper's {totals['laws']} laws, {totals['holds']} satisfy Condition 1 for every "
+        "p in (0, 1/2]."
     )
     header = ["family", "laws", "hold for every p", "with equality", "rounded"]
     print_table(header, ([name, *row.values()] for name, row in counts.items()))
@@ -80,7 +82,8 @@ def prove(law: LawOptions, file: FileOptions, json: Json = False) -> None:
         return print_json({**found._asdict(), "law": proved, "notes": notes})
     if found.identically_zero:
         say(
-            "Condition 1 holds with equality for every p in (0, 1/2]: the margin is identically zero."
+            "Condition 1 holds with equality for every p in (0, 1/2]: the margin is "
+            "identically zero."
         )
     elif found.holds:
         say("Condition 1 holds for every p in (0, 1/2].")

@@ -22,7 +22,7 @@ def runner(options: RunOptions) -> Iterator[Runner]:
         raise ModuleNotFoundError(
             "--scheduler needs dask: install the extra, as in pip install '.[dask]'"
         ) from None
-    with Client(options.scheduler, set_as_default=False) as client:  # type: ignore[no-untyped-call]
+    with Client(options.scheduler, set_as_default=False) as client:
         yield Runner(options.device, client)
 
 

@@ -80,7 +80,7 @@ def sensitivity(
     }
     if plot is not None:
         figure, (ax,) = _style.new_figure()
-        slot_ms = link.slotted and link.slotted.slot_ms
+        slot_ms = link.slotted.slot_ms if link.slotted else None
         delay_effects(by_delay["pmf"], by_delay["lost"], ax, slot_ms=slot_ms).set_title(
             "Which delays hurt most"
         )
@@ -92,7 +92,7 @@ def sensitivity(
         found = {"cost": cost, "threshold": tau, "gradient": gradient, "elasticity": elasticity}
         return print_json({**found, "by_delay": by_delay, "notes": notes})
 
-    rows = [
+    rows: list[list[Any]] = [
         [f"delay of {t + 1}" if name == "pmf" else name, *map(float, row)]
         for name, value in point.items()
         for t, row in enumerate(np.column_stack([value, gradient[name], elasticity[name]]))

@@ -23,7 +23,8 @@ def solve(options: GoalOptions, law: LawOptions, file: FileOptions, json: Json =
         from aoii_jax.delays._units import MILLISECOND, parse_duration
 
         slot_ms = float(parse_duration("slot", file.slot) / MILLISECOND)
-    found, policy = {}, None
+    found: Answer = {}
+    policy = None
     if goal.uses_mdp:
         found, policy = methods.mdp(link, goal)
     elif goal.method == "paper":
@@ -71,7 +72,8 @@ def _policy(answer: Answer, slot_ms: float | None) -> list[str]:
 
     if math.isnan(tau):
         lines = [
-            f"No threshold is optimal. When the channel is idle, transmit at an AoII of {_spans(answer['transmit_at'])}."
+            "No threshold is optimal. When the channel is idle, transmit at an AoII of "
+            f"{_spans(answer['transmit_at'])}."
         ]
     elif tau == math.inf:
         lines = ["Never transmit (threshold inf)."]
@@ -129,7 +131,8 @@ def _trust(answer: Answer, goal: Goal) -> list[str]:
     if "predicted" in answer:
         lines.append(
             f"Simulated over {answer['slots']:,} slots, with standard errors of "
-            f"{answer['aoii_stderr']:.2g} for the AoII and {answer['rate_stderr']:.2g} for the rate."
+            f"{answer['aoii_stderr']:.2g} for the AoII and {answer['rate_stderr']:.2g} for the "
+            "rate."
             + " That is too short to tell: raise --slots."
             * math.isinf(answer["aoii_stderr"])
         )

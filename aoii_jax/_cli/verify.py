@@ -41,7 +41,8 @@ def verify(
 
     verdict = f"{found.holds:,} hold" if found.fails else "all hold"
     say(
-        f"Condition 1 on {found.systems:,} systems: {verdict}, {found.ties:,} of them as ties, and {found.fails:,} fail."
+        f"Condition 1 on {found.systems:,} systems: {verdict}, {found.ties:,} of them as ties, "
+        f"and {found.fails:,} fail."
     )
     rows = [
         [

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from aoii_jax._checks import Numbers
+from aoii_jax._checks import Numbers, eps
 from aoii_jax._exact import edges
 from aoii_jax._exact.transmission import (
     System,
@@ -45,7 +45,7 @@ class Condition1(NamedTuple):
 
 
 def _rounding(aoii: Array) -> Array:
-    return _TIE_ULPS * float(jnp.finfo(aoii.dtype).eps) * aoii
+    return _TIE_ULPS * eps(aoii) * aoii
 
 
 def _slope(system: System) -> Array:

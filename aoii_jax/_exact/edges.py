@@ -10,6 +10,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
+from aoii_jax._checks import eps
 from aoii_jax._exact.transmission import System
 from aoii_jax._laws import DelayLaw, slot_numbers
 
@@ -22,7 +23,7 @@ def is_useless(system: System) -> Array:
 def just_inside(p: Array, law: DelayLaw) -> tuple[Array, DelayLaw]:
     """A useless system moved a little off its edge, any other as it is. Not differentiable."""
     p, law = lax.stop_gradient((p, law))
-    step = float(jnp.finfo(p.dtype).eps) ** (1 / 3)
+    step = eps(p) ** (1 / 3)
     opened = jnp.where(law._opens_at_one, 1, law.t_max)[..., None]
     moved = jnp.where(law.pmf.max(axis=-1) == 0, step, 0)
     pmf = law.pmf + jnp.where(slot_numbers(law) <= opened, moved[..., None] / opened, 0)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from aoii_jax._checks import eps
 from aoii_jax._exact.spells import LookUp, Spells
 from aoii_jax._exact.threshold import Cycle, cycle
 from aoii_jax._exact.transmission import Transmission
@@ -33,7 +34,7 @@ def gain(
     )
     ages = one.cost_from_wrong + one.slope * one.age_after_wrong + one.gain_slope * spells.cost
     against = p * (ages + price) + cost * one.wrong_to_right
-    rounding = _TIE_ULPS * float(jnp.finfo(p.dtype).eps) * against
+    rounding = _TIE_ULPS * eps(p) * against
     return Gain((for_it - against) / totals.at_rest, rounding / totals.at_rest)
 
 
@@ -44,7 +45,7 @@ def _decays_to(p: Array, level: Array | float) -> Array:
 
 def horizon(p: Array) -> Array:
     """The threshold that is reached too seldom to differ from never transmitting."""
-    return _decays_to(p, float(jnp.finfo(p.dtype).eps))
+    return _decays_to(p, eps(p))
 
 
 def _first_passing(
@@ -69,7 +70,8 @@ def _first_passing(
         moves = is_open(low, high)
         low = jnp.where(moves & ~(score >= 0), tau, low)
         high = jnp.where(moves & (score >= 0), tau, high)
-        return step + 1, *in_one_pass((low, high, guess))
+        low, high, guess = in_one_pass((low, high, guess))
+        return step + 1, low, high, guess
 
     low, high = jnp.broadcast_arrays(failing, passing)
     start = (jnp.zeros((), jnp.int32), low, high, low + 1)

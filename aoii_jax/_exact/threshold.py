@@ -111,7 +111,7 @@ def _performance(field: str, p: Array, law: DelayLaw, tau: Array) -> Any:
 
     def branch(route: Callable[[System, DelayLaw, Array], Performance]) -> Any:
         # Without the checkpoint, a gradient would fill the other branch's residuals with zeros.
-        return jax.checkpoint(lambda *x: getattr(route(*x), field), prevent_cse=False)  # type: ignore[attr-defined]
+        return jax.checkpoint(lambda *x: getattr(route(*x), field), prevent_cse=False)
 
     waits = jnp.any((tau > 1) & (tau < jnp.inf))
     routes = branch(measure), branch(_measure_without_waiting)

@@ -47,7 +47,7 @@ def over_tiles(function: Callable[[Array, Any], Result], pmf: Array, by_system: 
         systems = max(1, layout.tile_entries // width)
         across = min(columns, systems)
         # Recomputing a tile for the gradient keeps its slots out of the stored residuals.
-        tile = jax.checkpoint(one_tile, prevent_cse=False)  # type: ignore[attr-defined]
+        tile = jax.checkpoint(one_tile, prevent_cse=False)
 
         def strip(operands: Any) -> Any:
             return _map(tile, operands, 0, rows, systems // across)

@@ -27,7 +27,7 @@ def number(name: str, value: object) -> float:
         return math.inf
     if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
         raise ValueError(f"{name} must be a number, got {value!r:.60}")
-    return float(value) if abs(value) < 1e308 or value != value else math.inf * np.sign(value)
+    return float(str(value))  # a float32 keeps its decimal, and a huge integer becomes inf
 
 
 def read_axis(rule: Rule, given: object) -> np.ndarray:

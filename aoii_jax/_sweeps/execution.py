@@ -93,7 +93,7 @@ class Runner:
                     running[self.client.submit(call, pure=False)] = chunk
                 if not running:
                     return
-                for future in wait(list(running), return_when="FIRST_COMPLETED").done:  # type: ignore[no-untyped-call]
+                for future in wait(list(running), return_when="FIRST_COMPLETED").done:
                     yield running.pop(future), future.result()
         except KilledWorker:
             raise OSError(

@@ -34,7 +34,7 @@ class Chunk(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return tuple(part.stop - part.start for part in self.region)
 
-    def compute(self, device: jax.Device) -> dict[str, np.ndarray]:  # type: ignore[valid-type]
+    def compute(self, device: jax.Device) -> dict[str, np.ndarray]:
         # Both settings belong to the thread, so they are made where the work runs.
         with jax.enable_x64(self.precision == "float64"), jax.default_device(device):
             results = outputs.compute(self.recipe, self.inputs)

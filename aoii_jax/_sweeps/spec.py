@@ -179,7 +179,8 @@ def _name(law: object) -> str:
         )
     if not name.isprintable() or name != name.strip() or len(name.encode()) > 200:
         raise ValueError(
-            f"the law name {name!r:.60} must be printable, up to 200 bytes, with no space at its ends"
+            f"the law name {name!r:.60} must be printable, up to 200 bytes, with no space at "
+            "its ends"
         )
     return name
 

@@ -153,6 +153,7 @@ class Part:
     def start(self, labels: "xarray.Dataset") -> "Part":
         """Create the empty group. A resumed one keeps the chunks that it began with."""
         import zarr
+        from zarr.codecs import BloscCodec
 
         grid = self.plan.grid
         if self.is_started:
@@ -173,7 +174,7 @@ class Part:
                 dtype=dtype,
                 fill_value=np.nan if dtype.kind == "f" else dtype.type(0),
                 dimension_names=grid.dims,
-                compressors=zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle"),
+                compressors=BloscCodec(cname="lz4", shuffle="shuffle"),
             )
         fresh = self._marks.with_suffix(".new")
         fresh.write_bytes(bytes(len(self.plan)))

@@ -18,7 +18,8 @@ _NOT_A_DELAY = re.compile(
     r"\b(jitter|variation|std|stdev|stddev|id|seq|number|no|nr|timestamp|count)\b"
 )
 _COUNT = re.compile(
-    r"(sample |packet )?counts?|n|freq|frequency|occurrences|samples|packets|anzahl|häufigkeit|nombre|effectif"
+    r"(sample |packet )?counts?|n|freq|frequency|occurrences|samples|packets|anzahl|häufigkeit|"
+    r"nombre|effectif"
 )
 _SPACES, _ONE_COLUMN = " ", ""
 
@@ -148,7 +149,11 @@ def detect(head: Sequence[tuple[int, str]], markers: frozenset[str], decimal: st
     is_single = single.width == 1 and 2 * len(whole) > len(body)
     for delimiter in ("\t", ";", "|", ",", _SPACES):
         layout = _with_delimiter(head, delimiter, losses)
-        if layout.width < 2:
+        # A title may hold the delimiter, above a header that does not.
+        titled = (
+            is_single and single.header and layout.header and single.first_line > layout.first_line
+        )
+        if layout.width < 2 or titled:
             continue
         if (
             layout.header
@@ -216,7 +221,8 @@ def columns(
         plain = others if len(others) == 1 else [i for i in others if _names_a_delay(titles[i])]
         if len(plain) != 1:
             raise ValueError(
-                f"cannot tell which column holds the delays: pass --column with one of {layout.listed()}"
+                "cannot tell which column holds the delays: pass --column with one of "
+                f"{layout.listed()}"
             )
         delay = plain[0]
     counts = [i for i in counts if i != delay]

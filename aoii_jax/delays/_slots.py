@@ -40,7 +40,7 @@ class Slotted:
 
     @property
     def pmf(self) -> np.ndarray:
-        return self.counts / self.total
+        return np.asarray(self.counts / self.total)
 
     @property
     def loss(self) -> float:
@@ -58,7 +58,7 @@ def _slots_taken(values: np.ndarray, slots_per_unit: Fraction) -> np.ndarray:
     # Floats cannot tell on which side of a boundary a delay lies, so there its decimal decides.
     close = (abs(ratios - np.round(ratios)) <= 1e-13 * ratios) & (ratios < 2 * MAX_SLOTS)
     slots[close] = [math.ceil(Fraction(repr(x)) * slots_per_unit) for x in values[close].tolist()]
-    return np.maximum(slots, 1)
+    return np.asarray(np.maximum(slots, 1))
 
 
 def _timeout(t_max: int | str, slot: Fraction) -> int:
@@ -91,8 +91,10 @@ def to_slots(
     longest = int(taken[-1]) if t_max is None else _timeout(t_max, length)
     if longest > MAX_SLOTS:
         raise ValueError(
-            f"the {'longest delay' if t_max is None else 'timeout'} is {longest:,} slots of {slot}, "
-            f"and the limit is {MAX_SLOTS:,}: use a longer --slot, or a shorter timeout with --t-max"
+            f"the {'longest delay' if t_max is None else 'timeout'} is {longest:,} slots of "
+            f"{slot}, "
+            f"and the limit is {MAX_SLOTS:,}: use a longer --slot, or a shorter timeout with "
+            "--t-max"
         )
     in_time = taken <= longest
     by_slot = np.bincount(taken[in_time].astype(int) - 1, counts[in_time], longest)

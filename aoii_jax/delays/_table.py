@@ -145,7 +145,8 @@ def _collect(
                 raise ValueError(f"it has {len(row)} cells, where the table has {layout.width}")
             if layout.delimiter == " " and len(row) < layout.width and at != layout.width - 1:
                 raise ValueError(
-                    f"it has {len(row)} of {layout.width} cells, and spaces do not show which is blank"
+                    f"it has {len(row)} of {layout.width} cells, and spaces do not show which "
+                    "is blank"
                 )
             cell = row[at] if at < len(row) else ""
             if plain and len(cell) < 18 and cell.replace(".", "", 1).isdecimal():

@@ -4,24 +4,20 @@ import re
 from fractions import Fraction
 
 _SPELLINGS = {
-    Fraction(1, 10**9): "ns nsec nsecs nanos nanosecond nanoseconds nanosekunden nanosecondes нс",
+    9: "ns nsec nsecs nanos nanosecond nanoseconds nanosekunden nanosecondes нс",
     # Case folding turns the micro sign into the Greek letter.
-    Fraction(
-        1, 10**6
-    ): "us μs usec usecs μsec micros microsecond microseconds mikrosekunden microsecondes мкс",
-    Fraction(
-        1, 10**3
-    ): "ms msec msecs msek millis millisecond milliseconds millisekunden millisecondes мс мсек 毫秒 ミリ秒",
-    Fraction(1): "s sec secs second seconds sek sekunden secondes segundos с сек 秒",
+    6: "us μs usec usecs μsec micros microsecond microseconds mikrosekunden microsecondes мкс",
+    3: "ms msec msecs msek millis millisecond milliseconds millisekunden millisecondes мс 毫秒",
+    0: "s sec secs second seconds sek sekunden secondes segundos с сек 秒",
 }
-UNITS = {word: seconds for seconds, words in _SPELLINGS.items() for word in words.split()}
+UNITS = {word: Fraction(1, 10**n) for n, words in _SPELLINGS.items() for word in words.split()}
 MILLISECOND = UNITS["ms"]
 
 _LONG_UNITS = {**UNITS, "min": Fraction(60), "h": Fraction(3600)}
 
 
 def unit_name(seconds: Fraction) -> str:
-    return _SPELLINGS[seconds].split()[0]
+    return next(word for word, value in UNITS.items() if value == seconds)
 
 
 def parse_unit(text: object) -> Fraction:

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from aoii_jax.mdp import _direct
@@ -43,7 +44,7 @@ def _law_gradient(
     """
     m, width = len(costs) - 1, len(system.arrivals)
     wrong, survival, discount = wrong_next(system.p, m), system.survival, system.discount
-    reached = survival > float(jnp.finfo(survival.dtype).tiny) ** 0.6
+    reached = survival > float(np.finfo(survival.dtype).tiny) ** 0.6
 
     def kept(table: Array) -> Array:
         return mean_over_source(wrong, raised(table), table[:1])

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from aoii_jax._checks import eps
 from aoii_jax.mdp import _direct
 from aoii_jax.mdp._problem import System
 from aoii_jax.mdp._stencil import (
@@ -150,7 +151,7 @@ def evaluation(system: System, policy: Array, costs: Array, tol: Array) -> Outco
     values, bounds = _evaluate(system, channel, costs, given)
     # With two closed classes the equations are singular, and the values come out near 1/eps.
     largest = jnp.max(abs(values.busy[0]), initial=0)
-    unique = jnp.sqrt(jnp.finfo(largest.dtype).eps) * largest <= 1 + abs(values.idle[1])
+    unique = eps(largest) ** 0.5 * largest <= 1 + abs(values.idle[1])
     converged = unique & (bounds.upper - bounds.lower <= tol)
     return _outcome(bounds, values, given, converged, jnp.int32(1))
 

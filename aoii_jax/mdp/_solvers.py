@@ -193,7 +193,7 @@ def _evaluate(problem: Problem, policy: Array, costs: Costs, tol: Array) -> Solu
     shape, (systems, policies) = flatten(problem, policy)
     table, tol = lax.stop_gradient((costs.inside, TOL.mask(tol)))
     outcome = in_turn(
-        lambda *x: _iterations.evaluation(*x, table, tol), lax.stop_gradient(systems), policies
+        lambda x, y: _iterations.evaluation(x, y, table, tol), lax.stop_gradient(systems), policies
     )
     preempts = outcome.policy.busy[:, -1].any(axis=-1)
     return unflatten_batch(shape, _solution(outcome, systems, costs, tol, False, preempts))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from aoii_jax._checks import eps
 from aoii_jax.mdp._problem import System
 
 ROUNDING_ULPS = 8
@@ -134,7 +135,7 @@ def backup(system: System, channel: Channel, costs: Array, frame: States, preemp
 
 
 def rounding(values: Array) -> Array:
-    return ROUNDING_ULPS * float(jnp.finfo(values.dtype).eps) * abs(values)
+    return ROUNDING_ULPS * eps(values) * abs(values)
 
 
 def where_reachable(channel: Channel, policy: States) -> States:

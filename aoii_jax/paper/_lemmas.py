@@ -26,6 +26,11 @@ def _power(p: Array, exponent: Array) -> Array:
     return jnp.exp(jnp.maximum(exponent, 0) * jnp.log1p(-p))
 
 
+def _first_that_applies(*cases: tuple[Array, Array]) -> Array:
+    """The paper's braces: (condition, value) pairs, and 0 otherwise."""
+    return jnp.select([condition for condition, _ in cases], [value for _, value in cases], 0)
+
+
 def wait(size: int, p: Array, law: DelayLaw) -> Array:
     """P_{Δ,Δ′}(0)."""
     delta, k = _grid(size)
@@ -48,7 +53,7 @@ def given_delay(size: int, p: Array, t: Array, same: Array, changed: Array) -> A
         (k <= t - 1, changed[t - k] * p**2 * _power(p, k - 2)),
         (k == delta + t, p * _power(p, t - 1)),
     )
-    from_wrong = jnp.select(*zip(*cases, strict=True), default=0)
+    from_wrong = _first_that_applies(*cases)
     return jnp.where(delta == 0, _from_zero(size, p, t, same), from_wrong)
 
 
@@ -60,7 +65,7 @@ def given_discard(size: int, p: Array, t_max: Array, same: Array, changed: Array
         (k <= t_max - 1, changed[t_max - k] * p * _power(p, k - 1)),
         (k == delta + t_max, _power(p, t_max)),
     )
-    from_wrong = jnp.select(*zip(*cases, strict=True), default=0)
+    from_wrong = _first_that_applies(*cases)
     return jnp.where(delta == 0, _from_zero(size, p, t_max, same), from_wrong)
 
 

@@ -92,7 +92,8 @@ def _trade_off(name: str) -> Figure:
         ax.plot(node["rate"][-1], node["aoii"][-1], "o", color=line.get_color())
     ax.set(xlabel=label("rate"), ylabel=label("aoii"), xlim=0, ylim=0)
     ax.set_title(
-        f"The least AoII for each rate, p = {node['p'].item():g}\nPast each dot, more transmissions do not help"
+        f"The least AoII for each rate, p = {node['p'].item():g}\nPast each dot, more "
+        "transmissions do not help"
     )
     ax.grid(alpha=0.3)
     ax.legend()

@@ -30,6 +30,7 @@ def sample_path(path: Path, ax: Axes | None = None) -> Axes:
         step="post",
         color=GREY,
         alpha=0.6,
+        zorder=0,
         linewidth=0,
         transform=across,
         label="in flight",

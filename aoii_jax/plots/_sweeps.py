@@ -19,6 +19,7 @@ MAX_CELLS = 25_000_000
 MAX_CURVES = 12
 
 _COLOURS = 10
+_FLOOR = 1e-6  # of the largest value: rounding at a tie must not be stretched into colour
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -81,7 +82,8 @@ def curves(
     rows = np.atleast_2d(data.values)
     if len(rows) > MAX_CURVES:
         raise ValueError(
-            f"{data.dims[0]} has {len(rows)} values, and {MAX_CURVES} curves is the most: draw a map"
+            f"{data.dims[0]} has {len(rows)} values, and {MAX_CURVES} curves is the most: draw "
+            "a map"
         )
     positions = _place(ax.xaxis, ax.set_xscale, data[data.dims[-1]])
     stepped = str(data.name).endswith("threshold")
@@ -195,7 +197,7 @@ def _centred(values: np.ndarray) -> Normalize:
     finite = values[np.isfinite(values)]
     low, high = float(finite.min(initial=0)), float(finite.max(initial=0))
     widest = max(-low, high) or 1.0
-    floor = 1e-6 * widest  # rounding at a tie must not be stretched into colour
+    floor = _FLOOR * widest
     return TwoSlopeNorm(0, low if -low > floor else -widest, high if high > floor else widest)
 
 
@@ -227,7 +229,7 @@ def value_map(
     if data.dtype == bool:
         bar = _mesh(ax, plane, plane.values, None, cmap=ListedColormap([RED, BLUE]), vmin=0, vmax=1)
         bar.set_ticks([0.25, 0.75], labels=["no", "yes"])
-    elif (plane < 0).any() and (plane > 0).any():
+    elif min(-float(plane.min()), float(plane.max())) > _FLOOR * float(abs(plane).max()):
         margin_map(plane, ax, x=str(plane.dims[1]))
     else:
         _mesh(ax, plane, plane.values, None, cmap="viridis")

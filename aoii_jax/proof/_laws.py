@@ -120,7 +120,8 @@ def from_pmf(pmf: Iterable[Exact], lost: Exact = 0) -> RationalLaw:
     total = sum(chances) + loss
     if abs(total - 1) > Fraction(1, 10**9):
         raise ValueError(
-            f"pmf and lost must sum to 1 (within 1e-09), got {float(min(total, 10**300)):.12g}"
+            "pmf and lost must sum to 1 (within 1e-09), got "
+            f"{float(min(total, Fraction(10**300))):.12g}"
         )
     note = None if total == 1 else f"the law proved is the one given, divided by its total {total}"
     return checked(RationalLaw(tuple(x / total for x in chances), loss / total, note))

@@ -1,0 +1,206 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import precise
+import pytest
+from chain import Chain
+from numpy.testing import assert_allclose
+from reference import REFERENCE
+
+SYSTEM = "--p 0.35 --law geometric --p-s 0.7 --t-max 5 --overflow discard"
+CASE = REFERENCE["exact"][0]
+LAW = precise.law("geometric", 0.7, 5, "discard")
+PMF = [float(x) for x in LAW[0]], float(LAW[1])
+
+
+def test_verify_reports_the_papers_grid(aoii):
+    found = aoii("verify --json").json()
+    assert [found[x] for x in ("systems", "holds", "ties", "fails")] == [7812, 7812, 126, 0]
+    assert found["worst"]["p_s"] == found["worst"]["margin"] == 0
+    tightest = precise.System(0.45, *precise.law("two_point", 0.5, 15)).margin()
+    assert found["laws"]["two-point"]["tightest"]["margin"] == pytest.approx(
+        float(tightest), rel=1e-12
+    )
+    assert "7,812 systems: all hold, 126 of them as ties" in aoii("verify").out
+
+
+@pytest.mark.parametrize(
+    ("method", "tolerance"), [("exact", 1e-13), ("paper", 1e-12), ("rvi", 1e-8), ("pi", 1e-8)]
+)
+def test_every_method_finds_the_reference_optimum(aoii, method, tolerance):
+    found = aoii(f"solve --json {SYSTEM} --price 0.5 --method {method}").json()
+    assert (found["threshold"], found["method"], found["holds"]) == (1, method, True)
+    expected = (
+        CASE["optimal"][1]["cost"],
+        CASE["thresholds"][1]["aoii"],
+        CASE["thresholds"][1]["rate"],
+        CASE["margin"],
+    )
+    assert_allclose(
+        [found[x] for x in ("cost", "aoii", "rate", "margin")], expected, rtol=tolerance
+    )
+
+
+def test_solve_speaks_plainly(aoii):
+    text = aoii(f"solve {SYSTEM} --price 5 --slot 10ms").out
+    assert "wrong for 7 slots (70 ms) or more" in text and "Certified" in text
+    for name, aoii_value in (
+        ("always transmit", 0.766436),
+        ("threshold 1", 0.707927),
+        ("never transmit", 1.42857),
+    ):
+        assert any(name in line and str(aoii_value) in line for line in text.splitlines())
+    assert aoii(f"solve --json {SYSTEM} --price 1e6").json()["threshold"] == "inf"
+
+
+def test_a_budget_is_certified_and_simulated(aoii):
+    found = aoii(f"solve --json {SYSTEM} --budget 0.1 --method simulate").json()
+    expected = float(precise.System(0.35, *LAW).under_budget(0.1))
+    assert found["certified"] and found["predicted"]["aoii"] == pytest.approx(expected, rel=1e-13)
+    assert abs(found["aoii"] - expected) < 4 * found["aoii_stderr"] < 0.02
+    assert abs(found["rate"] - 0.1) < 4 * found["rate_stderr"] < 0.002
+
+
+def test_a_variant_picks_the_mdp(aoii):
+    found = aoii(f"solve --json {SYSTEM} --penalty quadratic --preempt").json()
+    chain = Chain(0.35, *PMF, 100, True)
+    assert found["cost"] == pytest.approx(chain.optimum(0, np.square), abs=1e-8)
+    sends = (chain.elapsed == 0) & (chain.delta >= found["threshold"])
+    for rule in found["preempt_at"]:
+        for low, high in rule["aoii"]:
+            here = (chain.elapsed == rule["elapsed"]) & (chain.differs == rule["in_flight_differs"])
+            sends |= here & (chain.delta >= low) & (chain.delta <= float(high))
+    assert_allclose(
+        [found["aoii"], found["rate"]],
+        [chain.evaluate(sends, x)[0] for x in (chain.delta, sends)],
+        rtol=1e-8,
+    )
+    assert (
+        "Replace the update in flight" in aoii(f"solve {SYSTEM} --penalty quadratic --preempt").out
+    )
+
+
+def test_m_grows_until_it_is_large_enough(aoii):
+    found = aoii(f"solve --json {SYSTEM.replace('0.35', '0.02')} --price 20000 --method rvi").json()
+    best = precise.System(0.02, *LAW).cost(
+        20000, range(found["threshold"] - 2, found["threshold"] + 3)
+    )
+    assert found["m"] > 256 and found["cost"] == pytest.approx(float(best), abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--method rvi --max-steps 3", "Raise --max-steps"),
+        ("--method rvi --m 4", "Raise --m"),
+        ("--penalty exponential:2", "no policy has a finite mean cost"),
+    ],
+)
+def test_an_untrusted_answer_is_not_printed(aoii, options, message):
+    run = aoii(f"solve --json {SYSTEM} {options}")
+    assert (run.status, run.out) == (1, "") and message in run.err
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("solve --p 0.6 --pmf 1", "p must be in (0, 1/2], got 0.6"),
+        ("solve --p nan --pmf 1", "got nan"),
+        ("solve --pmf 1", "give either --p"),
+        ("solve --p 0.1", "give a delay law"),
+        ("solve --p 0.1 --pmf 0.5,0.4", "must sum to 1"),
+        ("solve --p 0.1 --pmf 0.5,x", "--pmf must be a number, got 'x'"),
+        ("solve --p 0.1 --law zipf --a 1 --t-max 2.5", "t_max must be a whole number"),
+        ("solve --p 0.1 --law zipf --a 1 --t-max 1e12", "2,000,000"),
+        ("solve --p 0.1 --law zipf --p-s 1 --t-max 2", "--p-s does not go with --law zipf"),
+        ("solve --p 0.1 --law geometrik", "did you mean 'geometric'?"),
+        ("solve --dwell 15ms --slot 10ms --pmf 1", "at least two slots"),
+        (f"solve {SYSTEM} --price -1", "price must be"),
+        (f"solve {SYSTEM} --price 1 --budget 1", "give one of them"),
+        (f"solve {SYSTEM} --preempt --method exact", "use rvi or pi"),
+        (f"solve {SYSTEM} --penalty cubic", "unknown penalty"),
+        (f"solve {SYSTEM} --method rvi --m 100000000", "at most 10,000,000"),
+        ("verify missing.toml", "missing.toml: No such file"),
+        ("plot missing --out a.png", "does not exist"),
+        ("delays missing.txt", "missing.txt: No such file"),
+    ],
+)
+def test_bad_input_exits_2_with_its_cause(aoii, command, message):
+    run = aoii(command)
+    assert (run.status, run.out) == (2, "") and message in run.err
+
+
+def test_from_a_file_to_a_policy(aoii, tmp_path):
+    file = tmp_path / "ping.txt"
+    lines = [
+        f"64 bytes from h: icmp_seq={n} ttl=6 time={t} ms\n" for n, t in ((1, 20), (2, 60), (4, 15))
+    ]
+    file.write_text("".join(lines))
+    shown = aoii("delays --json --slot 10ms --one-way", file, "--plot", tmp_path / "law.svg").json()
+    assert [shown[x] for x in ("delivered", "lost", "min_ms", "max_ms", "pmf")] == [
+        3,
+        1,
+        15,
+        60,
+        [0.5, 0, 0.25],
+    ]
+    assert "3 delivered and 1 lost" in (tmp_path / "law.svg").read_text()
+    found = aoii("solve --json --dwell 50ms --slot 10ms --one-way --delays", file).json()
+    assert found["aoii"] == pytest.approx(
+        float(precise.System(0.2, [0.5, 0, 0.25], 0.25).cost(0)), rel=1e-13
+    )
+    assert found["bootstrap"]["low"] < found["aoii"] < found["bootstrap"]["high"]
+    run = aoii("solve --p 0.2 --slot 20ms --delays", file)
+    assert (
+        "Timeout assumed: 3 slots, or 60 ms" in run.out
+        and "--one-way" in run.out
+        and "only 4 samples" in run.err
+    )
+
+    file.write_text("Request timeout for icmp_seq 0\n")
+    assert aoii("delays --json --slot 10ms", file).json()["mean_ms"] is None
+    assert "pass --t-max" in aoii("solve --p 0.2 --slot 10ms --delays", file).err
+    assert aoii("solve --json --p 0.2 --slot 10ms --t-max 3 --delays", file).json()[
+        "aoii"
+    ] == pytest.approx(2.5)
+
+
+def test_sensitivity(aoii, tmp_path):
+    found = aoii(f"sensitivity --json {SYSTEM} --price 5 --plot", tmp_path / "hurt.pdf").json()
+
+    def cost(p=0.35, p_s=0.7, price=5, more_loss=0):
+        pmf, lost = precise.law("geometric", p_s, 5, "discard")
+        return precise.System(p, *precise.normalised(pmf, lost + more_loss)).cost(price)
+
+    def slope(name, x):
+        return precise.derivatives(lambda y: cost(**{name: y}), x, 1)[0]
+
+    for name, x in (("p", 0.35), ("p_s", 0.7), ("price", 5)):
+        assert found["gradient"][name] == pytest.approx(slope(name, x), rel=1e-10)
+        assert found["elasticity"][name] == pytest.approx(
+            slope(name, x) * x / float(cost()), rel=1e-10
+        )
+    assert found["by_delay"]["lost"] == pytest.approx(slope("more_loss", 0), rel=1e-10)
+    assert (tmp_path / "hurt.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_real_process_with_its_cache_and_standard_input(tmp_path):
+    def run(words, **options):
+        environment = {**os.environ, "AOII_CACHE_DIR": str(tmp_path)}
+        command = [sys.executable, "-m", "aoii_jax", *words.split(), "--json"]
+        return json.loads(
+            subprocess.run(
+                command, env=environment, capture_output=True, check=True, **options
+            ).stdout
+        )
+
+    run(f"solve {SYSTEM}")
+    (stored,) = (x for x in tmp_path.iterdir() if x.is_file())
+    stored.write_bytes(stored.read_bytes()[:-9])  # a damaged entry is replaced
+    for entry in CASE["optimal"][1:]:
+        found = run(f"solve {SYSTEM} --price {entry['price']}")
+        assert found["cost"] == pytest.approx(entry["cost"], rel=1e-13)
+    assert run("delays - --unit ms", input=b"1\n3\n")["mean_ms"] == 2
