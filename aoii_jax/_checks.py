@@ -61,6 +61,7 @@ class Rule(NamedTuple):
     name: str
     allowed: str
     accepts: Callable[[Any], Any]
+    is_interval: bool = False  # if so, an array's extremes speak for all of it
 
     def check(self, value: Numbers) -> Any:
         """`value` in the working precision. Raises ValueError if it is concrete and bad."""
@@ -87,6 +88,8 @@ class Rule(NamedTuple):
         return value * jnp.where(self.accepts(value), 1, jnp.nan).astype(value.dtype)
 
     def _require(self, given: np.ndarray, used: np.ndarray, why: str) -> None:
+        if self.is_interval and used.size and self.accepts(used.min()) and self.accepts(used.max()):
+            return
         good = self.accepts(used)
         if not np.all(good):
             raise ValueError(
@@ -95,11 +98,11 @@ class Rule(NamedTuple):
 
 
 def probability(name: str) -> Rule:
-    return Rule(name, "a probability in [0, 1]", lambda x: (x >= 0) & (x <= 1))
+    return Rule(name, "a probability in [0, 1]", lambda x: (x >= 0) & (x <= 1), True)
 
 
 def non_negative(name: str) -> Rule:
-    return Rule(name, "a finite number, 0 or more", lambda x: (x >= 0) & (x < np.inf))
+    return Rule(name, "a finite number, 0 or more", lambda x: (x >= 0) & (x < np.inf), True)
 
 
 def count(name: str, most: int, least: int = 1) -> Rule:
@@ -128,7 +131,7 @@ def _is_positive(x: Any) -> Any:
     return x >= np.finfo(x.dtype).tiny if x.dtype in (np.float32, np.float64) else x > 0
 
 
-P = Rule("p", "in (0, 1/2]", lambda x: _is_positive(x) & (x <= 0.5))
+P = Rule("p", "in (0, 1/2]", lambda x: _is_positive(x) & (x <= 0.5), True)
 PRICE = non_negative("price")
 BUDGET = Rule("budget", "0 or more (transmissions per slot)", lambda x: x >= 0)
 TAU = Rule("tau", "a whole number, 0 or more, or inf", lambda x: (x >= 0) & (x.round() == x))

@@ -72,21 +72,27 @@ class Process:
     output: str
 
 
+# A child's peak memory starts at its parent's, so a small process stands between them.
+_LAUNCHER = """
+import os, sys, time
+start = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ), 0)
+print(time.perf_counter() - start, usage.ru_maxrss)
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+
 def python(arguments: Sequence[object], **environment: str) -> Process:
     """Run `python ARGUMENTS` to its end, and measure the whole process."""
-    command = [sys.executable, *map(str, arguments)]
-    start = time.perf_counter()
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, text=True, env={**os.environ, **environment}
-    ) as child:
-        assert child.stdout is not None
-        output = child.stdout.read()
-        _, status, usage = os.wait4(child.pid, 0)
-        child.returncode = os.waitstatus_to_exitcode(status)
-    seconds = time.perf_counter() - start
-    if child.returncode:
-        raise subprocess.CalledProcessError(child.returncode, command, output)
-    return Process(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024), output)
+    command = [sys.executable, "-S", "-c", _LAUNCHER, sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, capture_output=True, text=True, env={**os.environ, **environment}
+    )
+    if done.returncode:
+        raise RuntimeError(f"{arguments} failed:\n{done.stderr}")
+    output, _, usage = done.stdout.rstrip().rpartition("\n")
+    seconds, peak = usage.split()
+    return Process(float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024), output)
 
 
 def faster(name, ours, theirs, systems, at_least=None, their_systems=None) -> Ratio:

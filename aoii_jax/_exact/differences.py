@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from aoii_jax._checks import expand
 from aoii_jax._fusion import in_one_pass, of_one_variable
 
 _HORNER_BLOCK = 32  # slots that XLA still fuses into one loop
 _TABLE_BLOCK = 1024  # the shortest block worth a matrix product of its own
-_TABLE_RUN = 16
 _RADIX = 4
 
 
@@ -34,6 +34,10 @@ def constant(value: Array) -> Differences:
 
 def add(f: Differences, g: Differences) -> Differences:
     return Differences(*(x + y for x, y in zip(f, g, strict=True)))
+
+
+def _x(p: Array) -> Differences:
+    return constant(1 - 2 * p)._replace(first=jnp.ones_like(p))
 
 
 def _times_x(p: Array, f: Differences) -> Differences:
@@ -69,15 +73,17 @@ def power(p: Array, n: int) -> Differences:
 
 
 def _power(p: Array, n: int) -> Differences:
-    result = constant(jnp.ones_like(p))
-    for position, bit in enumerate(f"{n:b}"):
-        if position:
-            result = _square(p, result)
+    if n == 0:
+        return constant(jnp.ones_like(p))
+    result = _x(p)
+    for position, bit in enumerate(f"{n:b}"[1:], 1):
+        # A low power gathers too little error to need the careful square, or a loop of its own.
+        result = _square(p, result) if n >= _HORNER_BLOCK else _multiply(p, result, result)
         if bit == "1":
             result = _times_x(p, result)
-        if position % 6 == 5:
+        if position % 5 == 0:
             result = in_one_pass(result)
-    return in_one_pass(result)
+    return result if n < _HORNER_BLOCK else in_one_pass(result)
 
 
 def evaluate(p: Float[Array, "*#batch"], coefficients: Float[Array, "*#batch n"]) -> Differences:
@@ -145,20 +151,8 @@ def _join(p: Array, blocks: Differences, shift: Differences) -> Differences:
     return Differences(*(part[..., 0] for part in blocks))
 
 
-def _table(p: Array, base: Differences, length: int) -> Differences:
-    """base^k for k below `length`, along a new last axis."""
-
-    def advance(row: Array, _: None) -> tuple[Array, Array]:
-        return jnp.stack(_multiply(p, Differences(*row), base)), row
-
-    start = jnp.stack(constant(jnp.ones_like(p)))
-    rows = lax.scan(advance, start, length=min(length, _TABLE_RUN))[1]
-    fine = Differences(*jnp.moveaxis(rows, 0, -1))
-    if length <= _TABLE_RUN:
-        return fine
-    for _ in range(_TABLE_RUN.bit_length() - 1):
-        base = _square(p, base)
-    coarse = _table(p, in_one_pass(base), math.ceil(length / _TABLE_RUN))
+def _spread(p: Array, coarse: Differences, fine: Differences, length: int) -> Differences:
+    """Each coarse power times each fine one, in order."""
     product = _multiply(
         p[..., None, None],
         Differences(*(part[..., :, None] for part in coarse)),
@@ -167,12 +161,33 @@ def _table(p: Array, base: Differences, length: int) -> Differences:
     return Differences(*(lax.collapse(part, p.ndim)[..., :length] for part in product))
 
 
-def _powers_table(p: Array, length: int) -> Differences:
-    return of_one_variable(lambda p: _table(p, _times_x(p, constant(jnp.ones_like(p))), length), p)
+def _coarse_table(p: Array, stride: int, length: int) -> Differences:
+    """x^(stride · k) for k below `length`, along a new last axis."""
+    base = in_one_pass(_power(p, stride))
+
+    def advance(row: Array, _: None) -> tuple[Array, Array]:
+        return jnp.stack(_multiply(p, Differences(*row), base)), row
+
+    start = jnp.stack(constant(jnp.ones_like(p)))
+    rows = lax.scan(advance, start, length=min(length, _HORNER_BLOCK))[1]
+    fine = Differences(*jnp.moveaxis(rows, 0, -1))
+    if length <= _HORNER_BLOCK:
+        return fine
+    coarse = _coarse_table(p, stride * _HORNER_BLOCK, math.ceil(length / _HORNER_BLOCK))
+    return _spread(p, coarse, fine, length)
+
+
+def _table(p: Array, length: int) -> Differences:
+    """x^k for k below `length`, along a new last axis."""
+    size = length if length <= _HORNER_BLOCK else _HORNER_BLOCK // 2
+    fine = in_one_pass(_horner(p[..., None], expand(jnp.eye(size, dtype=p.dtype), p.ndim + 2)))
+    if size == length:
+        return fine
+    return _spread(p, _coarse_table(p, size, math.ceil(length / size)), fine, length)
 
 
 def _by_table(p: Array, coefficients: Array) -> Differences:
-    table = _powers_table(p, coefficients.shape[-1])
+    table = of_one_variable(lambda p: _table(p, coefficients.shape[-1]), p)
     # The barrier keeps the slots as rows of the right-hand matrix, the order of the fast kernel.
     by_slot = lax.optimization_barrier(jnp.moveaxis(coefficients, -1, 0))
     exact = jax.lax.Precision.HIGHEST

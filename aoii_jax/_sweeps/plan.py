@@ -15,7 +15,7 @@ from aoii_jax._text import unknown
 
 PRECISIONS = ("float64", "float32")
 
-_SYSTEMS = 1 << 19
+_SYSTEMS = 1 << 18
 _TABLE_ENTRIES = 1 << 20  # laws × slots, or values of p × slots
 _WORK = {"condition": 1 << 30, "fixed": 1 << 25, "optimum": 1 << 25, "mdp": 1 << 21}
 _LAW_AXES = ("t_max", "p_s", "a", "weight")
@@ -114,7 +114,8 @@ def _chunk_shape(grid: Grid, variant: Variant | None) -> tuple[int, ...]:
         (list(sizes), most),
     ):
         while math.prod(sizes[name] for name in names) > max(limit, 1):
-            longest = max(names, key=sizes.__getitem__)
+            # Each chunk builds its laws anew, so they should serve many values of p.
+            longest = max(names, key=lambda name: (sizes[name] - 1) / (4 if name == "p" else 1))
             sizes[longest] = math.ceil(sizes[longest] / 2)
     return tuple(sizes.values())
 

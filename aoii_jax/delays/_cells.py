@@ -30,8 +30,8 @@ LOSS_WORDS = frozenset(
     ]
 )
 
-_NUMBER = re.compile(r"<? ?([-+−]?)([.,]?\d[\d.,'’ \xa0\u202f]{0,40}?)(e[-+]?\d{1,2})? ?([^\W\d]*)")
-_SPACERS = str.maketrans(dict.fromkeys("'’\xa0\u202f", " "))
+_NUMBER = re.compile(r"<? ?([-+−]?)([.,]?\d[\d.,'’ ]{0,40}?)(e[-+]?\d{1,2})? ?([^\W\d]*)")
+_SPACERS = str.maketrans(dict.fromkeys("'’", " "))
 _GROUPED = re.compile(r"[1-9]\d{0,2}([., ])\d{3}(?:\1\d{3})*")
 
 
@@ -65,7 +65,7 @@ class Number(NamedTuple):
 
 def tidy(cell: str) -> str:
     """Without the spaces, case and apostrophe that a spreadsheet may have added."""
-    return cell.strip().strip("\ufeff\x1a").lstrip("'").casefold()
+    return cell.strip().strip("\x1a").lstrip("'").casefold()
 
 
 def parse_number(text: str) -> Number | None:

@@ -1,8 +1,8 @@
 """Find a table's delimiter, its header, and the columns that hold delays and counts."""
 
-import collections
 import csv
 import re
+import statistics
 from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
@@ -21,6 +21,7 @@ _COUNT = re.compile(
     r"(sample |packet )?counts?|n|freq|frequency|occurrences|samples|packets|anzahl|häufigkeit|"
     r"nombre|effectif"
 )
+_NOT_A_TITLE = re.compile(r"nan|[-+]?inf(inity)?|#?n/?a|null|none|#?(div/0|value|ref|num)!")
 _SPACES, _ONE_COLUMN = " ", ""
 
 
@@ -75,10 +76,15 @@ def _split_on_spaces(line: str) -> list[str]:
 
 def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     if delimiter == _ONE_COLUMN:
-        return ([line.strip().strip('"')] for line in lines)
+        return ([line.strip().rstrip(",;").strip('"')] for line in lines)
     if delimiter == _SPACES:
         return map(_split_on_spaces, lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def is_comment(line: str) -> bool:
+    """A spreadsheet's errors begin with # too."""
+    return line.lstrip().startswith("#") and not re.match(r"\s*#(N/A|[A-Z/0]+[!?])", line)
 
 
 def _filled(row: Sequence[str]) -> int:
@@ -87,7 +93,7 @@ def _filled(row: Sequence[str]) -> int:
 
 def _is_data(row: Sequence[str], losses: frozenset[str]) -> bool:
     cells = [tidy(cell) for cell in row]
-    if any(map(parse_number, cells)):
+    if any(parse_number(cell) or _NOT_A_TITLE.fullmatch(cell) for cell in cells):
         return True
     # "lost" may also be the title of a column.
     return any(cell in losses for cell in cells) and not any(map(_names_a_delay, row))
@@ -98,11 +104,12 @@ def _with_delimiter(
 ) -> Layout:
     rows = [next(split([line.strip(" ").lstrip("#")], delimiter), []) for _, line in head]
     is_data = [
-        _is_data(row, losses) and line.lstrip()[0] != "#"
+        _is_data(row, losses) and not is_comment(line)
         for row, (_, line) in zip(rows, head, strict=True)
     ]
-    widths = collections.Counter(len(row) for row, data in zip(rows, is_data, strict=True) if data)
-    width = max(widths, key=lambda n: (widths[n], n), default=0)
+    # The commonest width. A title may pass for data, so a tie goes to the later rows.
+    widths = [len(row) for row, data in zip(rows, is_data, strict=True) if data]
+    width = statistics.mode(reversed(widths)) if widths else 0
     start = next((i for i, row in enumerate(rows) if is_data[i] and len(row) == width), len(rows))
 
     def names_columns(i: int) -> bool:
@@ -126,6 +133,9 @@ def _with_delimiter(
         above = [i for i in above if len(rows[i]) == width]
     above = [i for i in above if any(map(_words, rows[i]))]
     if not above or not width:
+        # With no header to mark the start, only lines with words in them can be a title.
+        while start and not _words(head[start - 1][1]) and re.search(r"\d", head[start - 1][1]):
+            start -= 1
         return Layout(delimiter, width, None, head[min(start, len(head) - 1)][0])
     with_unit = [i for i in above if any(unit_in(cell) or _is_unit(cell) for cell in rows[i])]
     named = [i for i in above if names_columns(i)]
@@ -144,7 +154,11 @@ def detect(head: Sequence[tuple[int, str]], markers: frozenset[str], decimal: st
     if declared := re.fullmatch(r'"?sep=([,;|\t])"?', head[0][1].strip(" ")):
         return _with_delimiter(head[1:] or head, declared[1], losses)
     single = _with_delimiter(head, _ONE_COLUMN, losses)
-    body = [tidy(line.strip().strip('"')) for number, line in head if number >= single.first_line]
+    body = [
+        tidy(next(split([line], _ONE_COLUMN))[0])
+        for number, line in head
+        if number >= single.first_line
+    ]
     whole = [text for text in body if parse_number(text) or text in losses]
     is_single = single.width == 1 and 2 * len(whole) > len(body)
     for delimiter in ("\t", ";", "|", ",", _SPACES):

@@ -13,6 +13,8 @@ from aoii_jax.delays._units import MILLISECOND
 _MS = r" ?(?:ms|[^\x00-\x7f][^\s=]{0,11})"
 _TIME = rf"[=<] ?(\d{{1,9}}(?:[.,]\d{{1,9}})?){_MS}"
 _SEQUENCED = re.compile(rf"(?:seq|icmp_req)[= ](\d{{1,9}})(?:.{{0,60}}{_TIME})?", re.IGNORECASE)
+# Nearly every line of a long log, and several times quicker to match.
+_PLAIN_REPLY = re.compile(r"seq=(\d{1,5}) ttl=\d+ time=(\d{1,9}\.?\d{0,9}) ms$")
 _UNIX_START = re.compile(
     r"\bPING6?[ (].{0,300}?(?:(\): ?\d+ |\d+=40\+)|\d+\(\d+\) |\) \d+ data)", re.IGNORECASE
 )
@@ -21,7 +23,7 @@ _UNIX_SUMMARY = re.compile(
 )
 _WINDOWS_REPLY = re.compile(rf"{_TIME}(?: +TTL=\d*|(?: +\S{{1,3}})?$)", re.IGNORECASE)
 _ASSIGNED = re.compile(r"= ?(\d{1,12})")
-_WINDOWS_START = re.compile(r"(?:\d\.\d+\.\d|:[\da-f]*:).* \d{1,5}\D{4,}[:：]$", re.IGNORECASE)
+_WINDOWS_START = re.compile(r"(?:\d\.\d+\.\d|:[\da-f]*:).* \d{1,5}\D{4,}:$", re.IGNORECASE)
 _NOT_A_PROBE = re.compile(r"[>%]|^\^C|(?:control|ctrl|strg)[-+ ]", re.IGNORECASE)
 _RESUMES = re.compile(r"(?:control|ctrl|strg)[-+ ](?!c\b)", re.IGNORECASE)
 
@@ -76,6 +78,20 @@ class _Run:
         return (
             self.highest + ahead - _WRAP * (ahead > _WRAP - _LATE and self.highest + ahead >= _WRAP)
         )
+
+    def takes_next(self, number: int, delay: str) -> bool:
+        """Record a reply if it simply follows the last one."""
+        follows = number == (self.highest + 1) % _WRAP and self.highest > 0 and self.is_open
+        if follows:
+            self.highest += 1
+            self.numbers.append(self.highest)
+            self.delays.append(float(delay))
+        return follows
+
+    @property
+    def is_open(self) -> bool:
+        """Whether a line with a sequence number can belong to this run."""
+        return not self.windows and self.summary is None
 
     def saw(self, number: int, delay: str | None) -> None:
         if self.highest < 0 or number < self.lowest:
@@ -137,7 +153,7 @@ class _Reader:
         run = self.run
         # With the first lines filtered away, a new run shows only as numbers that start again.
         again = run.first is None and delay and number < run.highest + 1 and self._answered(number)
-        if run.windows or run.summary is not None or again:
+        if not run.is_open or again:
             self.start(run := _Run())
         run.saw(run.unwrapped(number), delay)
 
@@ -160,7 +176,7 @@ class _Reader:
         elif start := _UNIX_START.search(line):
             # BSD, macOS and BusyBox number their probes from 0, and Linux from 1.
             self.start(_Run(0 if start[1] else 1))
-        elif line.endswith((":", "：")):
+        elif line.endswith(":"):
             self.heading = True
         elif counts := _windows_counts(line):
             self.run.summary, self.run.after_summary = counts, 0
@@ -177,11 +193,13 @@ class _Reader:
 def read(lines: Iterable[str]) -> Samples:
     reader = _Reader()
     for raw in lines:
-        if match := _SEQUENCED.search(raw):
+        if (match := _PLAIN_REPLY.search(raw)) and reader.run.takes_next(int(match[1]), match[2]):
+            continue
+        if "eq" in raw.lower() and (match := _SEQUENCED.search(raw)):
             # A last line that was cut short before its time says nothing about its probe.
             if match[2] or raw.endswith("\n") or not re.search(r"\d+ \w+ from", raw):
                 reader.sequenced(raw, int(match[1]), match[2])
-        elif line := raw.strip(" \t\n\x1a\xa0"):
+        elif line := raw.strip(" \t\n\x1a"):
             reader.other(line, whole=raw.endswith("\n") or bool(re.search(r"\D[.。]$", line)))
     reader.start(_Run())
     if not reader.probes:

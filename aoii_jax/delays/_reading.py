@@ -5,6 +5,7 @@ import gzip
 import io
 import itertools
 import os
+import re
 import sys
 import zlib
 from collections.abc import Iterable, Iterator
@@ -20,6 +21,10 @@ MAX_LINE = 10_000
 
 _BLOCK = 1 << 20
 _HEAD = 200
+_COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")
+_LOOKALIKES = {0xA0: " ", 0x202F: " ", 0x3000: " ", 0xFEFF: ""} | {
+    code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)
+}
 _TOO_LONG = f"is longer than the limit of {MAX_LINE:,} characters"
 
 
@@ -107,13 +112,13 @@ def read(
             for number, line in enumerate(text, 1):
                 if len(line) > MAX_LINE + 1:
                     raise ValueError(f"line {number} {_TOO_LONG}")
-                yield line
+                # A terminal's colours, and what a paste or an East Asian keyboard puts for ASCII.
+                line = _COLOUR.sub("", line) if "\x1b" in line else line
+                yield line if line.isascii() else line.translate(_LOOKALIKES)
 
     try:
         filled = (
-            (number, line)
-            for number, line in enumerate(lines(), 1)
-            if line.strip(' \t\n,;"\x1a\xa0')
+            (number, line) for number, line in enumerate(lines(), 1) if line.strip(' \t\n,;"\x1a')
         )
         head = [(number, line.strip("\n")) for number, line in itertools.islice(filled, _HEAD)]
         if not head:

@@ -20,6 +20,7 @@ from aoii_jax.delays._units import MILLISECOND, unit_name
 Lines = Callable[[], Iterator[str]]
 
 _LARGEST = 1e18
+_REMEMBERED = 1 << 20
 _MOST_COUNTED = 10**15
 _TOTALS = frozenset(
     [
@@ -72,6 +73,7 @@ class _Column:
             mark,
             label,
         )
+        self.spelt_out: dict[str, float | None] = {}
         numbers = filter(None, map(parse_number, options.markers))
         self.lost_values = {float(number.value(mark or ".") or 0) for number in numbers}
 
@@ -90,6 +92,23 @@ class _Column:
         return None if value is None else (value, number.unit)
 
     def delay(self, cell: str) -> float | None:
+        """Nearly every cell is one that `float` reads. The others tend to repeat."""
+        if self.unit and self.mark != "" and "_" not in cell and cell not in self.spelt_out:
+            try:
+                value = float(
+                    cell.replace(".", "?").replace(",", ".") if self.mark == "," else cell
+                )
+            except ValueError:
+                value = math.nan
+            if 0 <= value < _LARGEST and value not in self.lost_values:
+                return value
+        if cell not in self.spelt_out:
+            if len(self.spelt_out) > _REMEMBERED:
+                self.spelt_out.clear()
+            self.spelt_out[cell] = self._spelt_out(cell)
+        return self.spelt_out[cell]
+
+    def _spelt_out(self, cell: str) -> float | None:
         text = tidy(cell)
         if not text:
             return None
@@ -125,15 +144,13 @@ def _collect(
     values, counts = array.array("d"), array.array("q")
     header = [tidy(title) for title in layout.header or []]
     skipped = empty_lines = 0
-    plain = column.unit is not None and column.mark in (None, ".") and not column.lost_values
-    known: dict[str, float | None] = {}
     for number, row in _rows(lines, layout):
         lead = row[0][:1] if row else ""
         if not lead.isdigit():
-            if not "".join(row).strip(" \t\x1a\xa0"):
+            if not "".join(row).strip(" \t\x1a"):
                 empty_lines += layout.width == 1
                 continue
-            if lead == "#" and not row[0].rstrip().endswith(("!", "?", "N/A")):
+            if lead == "#" and _layout.is_comment(row[0]):
                 continue
             if [tidy(cell) for cell in row] == header:
                 continue
@@ -149,14 +166,7 @@ def _collect(
                     "is blank"
                 )
             cell = row[at] if at < len(row) else ""
-            if plain and len(cell) < 18 and cell.replace(".", "", 1).isdecimal():
-                value: float | None = float(cell)
-            elif cell in known:
-                value = known[cell]
-            else:
-                value = column.delay(cell)
-                if len(known) < 1 << 20:
-                    known[cell] = value
+            value = column.delay(cell)
             if value is not None and count_at is not None:
                 tally = row[count_at].strip() if count_at < len(row) else ""
                 if tally:
@@ -198,6 +208,18 @@ def _mark(lines: Lines, layout: Layout, at: int) -> str:
     return shown.pop() if len(shown) == 1 else ""
 
 
+def _doubt_points(head: Sequence[tuple[int, str]], layout: Layout, at: int) -> str | None:
+    """Between semicolons, 1.000 beside 500 may well be a thousand. Then no mark is assumed."""
+    body = (line for number, line in head if number >= layout.first_line)
+    rows = _layout.split(body, layout.delimiter)
+    numbers = [x for row in rows if at < len(row) and (x := parse_number(tidy(row[at])))]
+    pointed = [x for x in numbers if "." in x.digits]
+    mixed = 0 < len(pointed) < len(numbers) and not any("," in x.digits for x in numbers)
+    return (
+        "" if layout.delimiter == ";" and mixed and all(x.is_ambiguous for x in pointed) else None
+    )
+
+
 def read(head: Sequence[tuple[int, str]], lines: Lines, options: Options) -> Samples:
     try:
         layout = _layout.detect(head, options.markers, options.decimal)
@@ -215,7 +237,7 @@ def read(head: Sequence[tuple[int, str]], lines: Lines, options: Options) -> Sam
             return _collect(lines, layout, at, count_at, column, list(notes))
 
         try:
-            samples = collect(options.decimal)
+            samples = collect(options.decimal or _doubt_points(head, layout, at))
         except _UnknownMark:
             samples = collect(_mark(lines, layout, at))
     except csv.Error as error:
