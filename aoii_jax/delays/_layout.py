@@ -161,12 +161,12 @@ def detect(head: Sequence[tuple[int, str]], markers: frozenset[str], decimal: st
     ]
     whole = [text for text in body if parse_number(text) or text in losses]
     is_single = single.width == 1 and 2 * len(whole) > len(body)
-    for delimiter in ("\t", ";", "|", ",", _SPACES):
-        layout = _with_delimiter(head, delimiter, losses)
-        # A title may hold the delimiter, above a header that does not.
-        titled = (
-            is_single and single.header and layout.header and single.first_line > layout.first_line
-        )
+    layouts = {x: _with_delimiter(head, x, losses) for x in ("\t", ";", "|", ",", _SPACES)}
+    # A title may hold a delimiter, above a header that does not.
+    rivals = [single] if is_single else [layouts[_SPACES]] * (layouts[_SPACES].width > 1)
+    real_start = max((x.first_line for x in rivals if x.header), default=0)
+    for delimiter, layout in layouts.items():
+        titled = layout.header and layout.first_line < real_start
         if layout.width < 2 or titled:
             continue
         if (
@@ -178,8 +178,8 @@ def detect(head: Sequence[tuple[int, str]], markers: frozenset[str], decimal: st
                 continue
             return layout
         if delimiter == "," and not is_single:
-            spaced = _with_delimiter(head, _SPACES, losses)
-            if spaced.width > 1 and spaced.header and not any(", " in line for _, line in head):
+            spaced = layouts[_SPACES]
+            if spaced.width > 1 and spaced.header and not any(", " in line for line in body[-1:]):
                 return spaced
         if not is_single or (delimiter == "," and decimal == "."):
             return layout
