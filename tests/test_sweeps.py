@@ -60,7 +60,7 @@ def contents(folder):
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    """Ten chunks for SPEC, some of them cut short."""
+    """Twelve chunks of 5 × 2 × 2 for SPEC, some of them cut short."""
     monkeypatch.setattr(plan, "_SYSTEMS", 20)
 
 
@@ -95,7 +95,7 @@ def test_a_store_opens_with_xarray_alone(tmp_path, margins):
     assert results["bursty"].sel(p=0.15, t_max=9, weight=0.5).margin == pytest.approx(
         margins[2, 1, 1]
     )
-    assert (seen[0], seen[-1], len(seen)) == ((0, 135), (135, 135), 11)
+    assert (seen[0], seen[-1], len(seen)) == ((0, 135), (135, 135), 13)
     whole = xarray.open_datatree(tmp_path / "out", engine="zarr", consolidated=False)
     assert (
         json.loads(whole.attrs["spec"]) == SPEC
