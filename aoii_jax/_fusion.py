@@ -4,6 +4,7 @@ None of them changes a value.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -11,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+
+from aoii_jax._platform import CPU, Layout, with_layout
 
 Result = TypeVar("Result")
 
@@ -55,6 +58,33 @@ def _together_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]
     return _together(*primals), list(jnp.unstack(same))
 
 
+def in_pieces(function: Callable[[Any], Any], tree: Any, axis: int, total: int, limit: int) -> Any:
+    """Apply `function` to equal pieces of `axis`. A leaf of length 1 there goes to every piece."""
+    if total <= limit:
+        return function(tree)
+    # Padding copies every array, so a somewhat smaller piece that divides the axis is better.
+    least = math.ceil(total / limit)
+    count = next((n for n in range(least, 2 * least) if total % n == 0), least)
+    size = math.ceil(total / count)
+    leaves, structure = jax.tree.flatten(tree)
+
+    def cut(leaf: Array) -> Array:
+        padding = [(0, count * size - total if i == axis else 0) for i in range(leaf.ndim)]
+        split = (*leaf.shape[:axis], count, size, *leaf.shape[axis + 1 :])
+        return jnp.moveaxis(jnp.pad(leaf, padding, mode="edge").reshape(split), axis, 0)
+
+    def apply(pieces: list[Array | None]) -> Any:
+        whole = [x if piece is None else piece for x, piece in zip(leaves, pieces, strict=True)]
+        return function(jax.tree.unflatten(structure, whole))
+
+    def join(stacked: Array) -> Array:
+        joined = lax.collapse(jnp.moveaxis(stacked, 0, axis), axis, axis + 2)
+        return lax.slice_in_dim(joined, 0, total, axis=axis)
+
+    pieces = [cut(leaf) if leaf.shape[axis] != 1 else None for leaf in leaves]
+    return jax.tree.map(join, lax.map(apply, pieces))
+
+
 def _moving(
     function: Callable[..., Result], primals: Any, tangents: Any
 ) -> tuple[Callable[[list[Array]], Result], list[Array], list[Array]]:
@@ -88,18 +118,34 @@ def differentiated_as(
     return decorate
 
 
+def _shape(tree: Any) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(tree)))
+
+
 def elementwise(formula: Callable[..., Array]) -> Callable[..., Array]:
     """Decorate a formula in which each result depends only on the same entry of each argument.
 
     Its partial derivatives are then computed in one loop, where the chain rule would pass dozens
-    of arrays through memory. The arguments are pytrees of arrays that broadcast.
+    of arrays through memory. The arguments are pytrees of arrays that broadcast, and have
+    equally many axes.
     """
 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        restricted, values, steps = _moving(formula, primals, tangents)
-        shape = jnp.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(primals)))
-        value, pull_back = jax.vjp(restricted, [jnp.broadcast_to(x, shape) for x in values])
-        partials = in_one_pass(*pull_back(jnp.ones_like(value)))
+        def whole(primals: Any) -> tuple[Array, list[Array]]:
+            restricted, values, _ = _moving(formula, primals, tangents)
+            spread = [jnp.broadcast_to(x, _shape(primals)) for x in values]
+            value, pull_back = jax.vjp(restricted, spread)
+            return value, in_one_pass(*pull_back(jnp.ones_like(value)))
+
+        def by_strips(layout: Layout, primals: Any) -> Any:
+            axis = shape.index(max(shape))
+            across = math.prod(shape) // shape[axis]
+            limit = max(1, layout.strip_systems // across)
+            return in_pieces(whole, primals, axis, shape[axis], limit)
+
+        shape, steps = _shape(primals), _moving(formula, primals, tangents)[2]
+        small = math.prod(shape) <= CPU.strip_systems
+        value, partials = whole(primals) if small else with_layout(by_strips, primals)
         return value, functools.reduce(jnp.add, map(jnp.multiply, partials, steps))
 
     function = jax.custom_jvp(formula)

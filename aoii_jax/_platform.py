@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 from jax import lax
 
 Result = TypeVar("Result")
@@ -16,11 +17,12 @@ Result = TypeVar("Result")
 
 class Layout(NamedTuple):
     tile_entries: int  # systems × slots that the threshold solvers hold at a time
+    strip_systems: int  # systems whose partial derivatives are taken at a time
     systems_in_turn: bool  # whether iterative solvers finish one system before the next
 
 
-CPU = Layout(tile_entries=1 << 16, systems_in_turn=True)
-ACCELERATOR = Layout(tile_entries=1 << 24, systems_in_turn=False)
+CPU = Layout(tile_entries=1 << 16, strip_systems=1 << 15, systems_in_turn=True)
+ACCELERATOR = Layout(tile_entries=1 << 24, strip_systems=1 << 24, systems_in_turn=False)
 
 
 def with_layout(function: Callable[..., Result], *operands: Any) -> Result:
@@ -31,3 +33,13 @@ def with_layout(function: Callable[..., Result], *operands: Any) -> Result:
         default=functools.partial(function, ACCELERATOR),
     )
     return result
+
+
+@functools.cache
+def reuse_freed_memory() -> None:
+    """Allocate and free one large block, untouched.
+
+    glibc hands freed memory back to the system unless it has seen a larger block freed, up to
+    32 MiB. Fetching those pages anew in each call would take longer than a solver's arithmetic.
+    """
+    np.empty(31 << 20, np.uint8)

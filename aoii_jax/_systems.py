@@ -11,6 +11,7 @@ from jax import Array
 from aoii_jax import _checks
 from aoii_jax._checks import Numbers, P, Rule
 from aoii_jax._laws import DelayLaw
+from aoii_jax._platform import reuse_freed_memory
 
 Result = TypeVar("Result")
 
@@ -32,6 +33,7 @@ def check_law(law: object) -> DelayLaw:
 
 def check_system(p: Numbers, law: object, *others: tuple[Rule, Numbers]) -> tuple[Any, ...]:
     """A solver's arguments, checked singly and together: `p`, `law`, then the others."""
+    reuse_freed_memory()
     p, law = P.check(p), check_law(law)
     checked = {rule.name: rule.check(value) for rule, value in others}
     shapes = {name: value.shape for name, value in checked.items()}

@@ -4,7 +4,9 @@ Every sum over a delay law is a combination of these four numbers, taken of the 
 polynomial. No step subtracts, so they keep all their digits as p approaches 0.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,6 +19,7 @@ from aoii_jax._fusion import in_one_pass, of_one_variable
 
 _HORNER_BLOCK = 32  # slots that XLA still fuses into one loop
 _TABLE_BLOCK = 1024  # the shortest block worth a matrix product of its own
+_FINE = 16  # the longest table of powers that is built in one loop
 _RADIX = 4
 
 
@@ -96,13 +99,21 @@ def evaluate(p: Float[Array, "*#batch"], coefficients: Float[Array, "*#batch n"]
     shape = jnp.broadcast_shapes(p.shape, coefficients.shape[:-1])
     length = coefficients.shape[-1]
     laws_per_p = math.prod(shape) // max(p.size, 1)
-    grid = laws_per_p >= 4
-    limit = max(_TABLE_BLOCK, math.isqrt(laws_per_p * length)) if grid else _HORNER_BLOCK
+    if laws_per_p < 4:
+        return _by_horner(p, coefficients)
+    limit = max(_TABLE_BLOCK, math.isqrt(laws_per_p * length))
+    return _by_blocks(_by_table, limit, p, coefficients)
+
+
+def _by_blocks(
+    method: Callable[[Array, Array], Differences], limit: int, p: Array, coefficients: Array
+) -> Differences:
+    length = coefficients.shape[-1]
     if length <= limit:
-        return _by_table(p, coefficients) if grid else _by_horner(p, coefficients)
+        return method(p, coefficients)
     size = math.ceil(length / math.ceil(length / limit))
     p, blocks = p[..., None], _cut(coefficients, size)
-    return _join(p, (_by_table if grid else _by_horner)(p, blocks), power(p, size))
+    return _join(p, method(p, blocks), power(p, size))
 
 
 def _cut(array: Array, size: int) -> Array:
@@ -121,9 +132,11 @@ def _horner(p: Array, coefficients: Array) -> Differences:
     return total
 
 
-@jax.custom_jvp
-def _by_horner(p: Array, coefficients: Array) -> Differences:
-    return in_one_pass(_horner(p, coefficients))
+def _blocked_horner(p: Array, coefficients: Array) -> Differences:
+    return _by_blocks(lambda *x: in_one_pass(_horner(*x)), _HORNER_BLOCK, p, coefficients)
+
+
+_by_horner = jax.custom_jvp(_blocked_horner)
 
 
 @_by_horner.defjvp
@@ -131,11 +144,21 @@ def _by_horner_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Differences, Differences]:
     (p, coefficients), (p_step, coefficient_step) = primals, tangents
+    short = coefficients.shape[-1] <= _HORNER_BLOCK
+    method = _horner if short else _blocked_horner
     value, slope = in_one_pass(
-        jax.jvp(lambda p: _horner(p, coefficients), (p,), (jnp.ones_like(p),))
+        jax.jvp(lambda p: method(p, coefficients), (p,), (jnp.ones_like(p),))
     )
-    linear = _horner(p, coefficient_step)
+    linear = (_horner if short else _by_two_tables)(p, coefficient_step)
     return value, add(linear, Differences(*(part * p_step for part in slope)))
+
+
+def _by_two_tables(p: Array, coefficients: Array) -> Differences:
+    """Slower than Horner's rule, but a gradient goes back through it in one loop."""
+    blocks = _cut(coefficients, _FINE)
+    fine, coarse = _table(p, _FINE), _table(p, blocks.shape[-2], _FINE)
+    sums = Differences(*((part[..., None, :] * blocks).sum(axis=-1) for part in fine))
+    return Differences(*(part.sum(axis=-1) for part in _multiply(p[..., None], coarse, sums)))
 
 
 def _join(p: Array, blocks: Differences, shift: Differences) -> Differences:
@@ -161,29 +184,19 @@ def _spread(p: Array, coarse: Differences, fine: Differences, length: int) -> Di
     return Differences(*(lax.collapse(part, p.ndim)[..., :length] for part in product))
 
 
-def _coarse_table(p: Array, stride: int, length: int) -> Differences:
+def _table(p: Array, length: int, stride: int = 1) -> Differences:
     """x^(stride · k) for k below `length`, along a new last axis."""
-    base = in_one_pass(_power(p, stride))
-
-    def advance(row: Array, _: None) -> tuple[Array, Array]:
-        return jnp.stack(_multiply(p, Differences(*row), base)), row
-
-    start = jnp.stack(constant(jnp.ones_like(p)))
-    rows = lax.scan(advance, start, length=min(length, _HORNER_BLOCK))[1]
-    fine = Differences(*jnp.moveaxis(rows, 0, -1))
-    if length <= _HORNER_BLOCK:
-        return fine
-    coarse = _coarse_table(p, stride * _HORNER_BLOCK, math.ceil(length / _HORNER_BLOCK))
-    return _spread(p, coarse, fine, length)
-
-
-def _table(p: Array, length: int) -> Differences:
-    """x^k for k below `length`, along a new last axis."""
-    size = length if length <= _HORNER_BLOCK else _HORNER_BLOCK // 2
-    fine = in_one_pass(_horner(p[..., None], expand(jnp.eye(size, dtype=p.dtype), p.ndim + 2)))
-    if size == length:
-        return fine
-    return _spread(p, _coarse_table(p, size, math.ceil(length / size)), fine, length)
+    if length > _FINE:
+        coarse = _table(p, math.ceil(length / _FINE), stride * _FINE)
+        return _spread(p, coarse, _table(p, _FINE, stride), length)
+    p, k = p[..., None], expand(jnp.arange(length), p.ndim + 1)
+    one, base = constant(jnp.ones_like(p)), _power(p, stride)
+    factors = []
+    for bit in range(max(length - 1, 1).bit_length()):
+        used = k >> bit & 1 == 1
+        factors.append(Differences(*(jnp.where(used, *x) for x in zip(base, one, strict=True))))
+        base = _multiply(p, base, base)
+    return in_one_pass(functools.reduce(functools.partial(_multiply, p), factors))
 
 
 def _by_table(p: Array, coefficients: Array) -> Differences:

@@ -5,7 +5,7 @@ age k, and h_k = q h_(k−1) + R_k that the spell is seen waiting at age k.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -117,8 +117,14 @@ def with_look_up(
     return _over_terms(tile, system, law, system, *others)
 
 
-def spells_at(system: System, law: DelayLaw, *thresholds: Array) -> list[Spells]:
-    """`Spells` at each of a few thresholds that are known beforehand."""
+def with_spells(
+    function: Callable[..., Result],
+    system: System,
+    law: DelayLaw,
+    thresholds: Sequence[Array],
+    *others: Array,
+) -> Result:
+    """`function(system, spells, *others)` tile by tile, with the `Spells` of each threshold."""
 
     def at(age: Array, terms: Spells, p: Array, tau: Array) -> Spells:
         last = len(age) - 1
@@ -127,7 +133,14 @@ def spells_at(system: System, law: DelayLaw, *thresholds: Array) -> list[Spells]
         sums = (jnp.where(mask, x, 0).sum(axis=0) for mask, x in zip(masks, terms, strict=True))
         return _extend(Spells(*sums), last, p, tau)
 
-    def tile(age: Array, terms: Spells, p: Array, *thresholds: Array) -> list[Spells]:
-        return [at(age, terms, p, tau) for tau in thresholds]
+    def tile(age: Array, terms: Spells, system: System, thresholds: Any, *others: Array) -> Result:
+        spells = [at(age, terms, system.p, tau) for tau in thresholds]
+        return function(system, spells, *others)
 
-    return _over_terms(tile, system, law, system.p, *thresholds)
+    return _over_terms(tile, system, law, system, thresholds, *others)
+
+
+def spells_at(system: System, law: DelayLaw, *thresholds: Array) -> list[Spells]:
+    """`Spells` at each of a few thresholds that are known beforehand."""
+    found: list[Spells] = with_spells(lambda system, spells: spells, system, law, thresholds)
+    return found

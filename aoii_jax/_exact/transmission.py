@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from aoii_jax._exact import differences
@@ -28,7 +29,13 @@ class System(NamedTuple):
 
     p: Array
     delivered: Differences  # of Σ w_t x^(t−1)
-    discarded: Differences  # of ℓ x^(T−1)
+    # The two factors of ℓ x^(T−1). On a grid each is far smaller than their product.
+    discard_scale: Array
+    discard_power: Differences
+
+    @property
+    def discarded(self) -> Differences:
+        return Differences(*(self.discard_scale * part for part in self.discard_power))
 
     @property
     def stale_delivery(self) -> Array:
@@ -39,14 +46,14 @@ class System(NamedTuple):
 
 def summarise(p: Array, law: DelayLaw) -> System:
     if law._padded:
-        discarded = differences.evaluate(p, discard_pmf(law))
+        scale, power = jnp.ones((1,) * p.ndim, p.dtype), differences.evaluate(p, discard_pmf(law))
     else:
-        discarded = Differences(*(law.lost * x for x in differences.power(p, law.width - 1)))
-    return System(p, differences.evaluate(p, law.pmf), discarded)
+        scale, power = law.lost, differences.power(p, law.width - 1)
+    return System(p, differences.evaluate(p, law.pmf), scale, power)
 
 
 def transmission(system: System) -> Transmission:
-    p, delivered, discarded = system
+    p, delivered, discarded = system.p, system.delivered, system.discarded
     q, decay = 1 - p, 1 - 2 * p
     ended = differences.add(delivered, discarded)
     # The differences of the survival polynomial Σ S_k x^k.

@@ -64,11 +64,15 @@ def _by_delay(
     ax.stairs(
         heights, edges, fill=True, facecolor=BLUE, edgecolor=BLUE, linewidth=0.6, label="delivered"
     )
+    locator = MaxNLocator(8, steps=[1, 2, 5, 10], integer=slot_ms is None, min_n_ticks=1)
+    ticks = {x: f"{x:g}" for x in locator.tick_values(0, edges[-1]) if 0 <= x <= edges[-1]}
     if at_loss is not None:
-        width = max(scale, edges[-1] / 40)
-        ax.bar(edges[-1] + 1.5 * width, at_loss, width, color=RED, label="discarded at t_max")
+        width = max(scale, edges[-1] / 20)
+        place = edges[-1] + 1.5 * width
+        ax.bar(place, at_loss, width, color=RED, label="discarded at t_max")
         ax.legend()
-    ax.xaxis.set_major_locator(MaxNLocator(integer=slot_ms is None))
+        ticks[place] = "lost"
+    ax.set_xticks(list(ticks), list(ticks.values()))
     ax.set_xlabel(
         "delay (slots)" if slot_ms is None else f"delay (ms), rounded up to slots of {slot_ms:g} ms"
     )
