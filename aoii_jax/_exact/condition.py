@@ -79,9 +79,10 @@ def _margin(system: System, law: DelayLaw) -> Array:
 
 
 @jax.jit
-def _condition1(p: Array, law: DelayLaw) -> Condition1:
+def checked_condition1(p: Array, law: DelayLaw, t_max: Array | None = None) -> Condition1:
+    """`condition1` of arguments that are already checked. `t_max` is that of `summarise`."""
     p, law = align(p, law)
-    system = summarise(p, law)
+    system = summarise(p, law, t_max)
     margin = _margin(system, law)
     aoii_0, aoii_1, sigma = (elementwise(f)(system) for f in (aoii_always, aoii_when_wrong, _slope))
     return Condition1(margin >= -_rounding(aoii_1), margin, aoii_0, aoii_1, sigma)
@@ -89,5 +90,5 @@ def _condition1(p: Array, law: DelayLaw) -> Condition1:
 
 def condition1(p: Numbers, law: DelayLaw) -> Condition1:
     """Check Condition 1 for each system. `condition1(p[:, None], laws)` is a grid."""
-    result: Condition1 = _condition1(*check_system(p, law))
+    result: Condition1 = checked_condition1(*check_system(p, law))
     return result

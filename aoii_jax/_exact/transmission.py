@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from aoii_jax._checks import expand
 from aoii_jax._exact import differences
 from aoii_jax._exact.differences import Differences
 from aoii_jax._laws import DelayLaw, discard_pmf
@@ -44,11 +46,15 @@ class System(NamedTuple):
         return (1 - 2 * p) * p * (self.delivered.first + p * self.delivered.second)
 
 
-def summarise(p: Array, law: DelayLaw) -> System:
-    if law._padded:
-        scale, power = jnp.ones((1,) * p.ndim, p.dtype), differences.evaluate(p, discard_pmf(law))
-    else:
+def summarise(p: Array, law: DelayLaw, t_max: Array | None = None) -> System:
+    """`t_max` is the law's before broadcasting, if known. Laws that share it share its work."""
+    if not law._padded:
         scale, power = law.lost, differences.power(p, law.width - 1)
+    elif t_max is not None:
+        last = jax.nn.one_hot(expand(t_max, p.ndim).astype(jnp.int32) - 1, law.width, dtype=p.dtype)
+        scale, power = law.lost, differences.evaluate(p, last)
+    else:
+        scale, power = jnp.ones((1,) * p.ndim, p.dtype), differences.evaluate(p, discard_pmf(law))
     return System(p, differences.evaluate(p, law.pmf), scale, power)
 
 

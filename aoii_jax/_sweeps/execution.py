@@ -17,7 +17,7 @@ Task = Callable[[Chunk, Any], Result]
 # Told how many systems are done, and how many there are.
 Progress = Callable[[int, int], None]
 
-_THREADS_PER_DEVICE = 2  # one computes while the other writes
+_THREADS_PER_DEVICE = 3  # so that the device has work while results are counted or written
 
 
 def local_devices(device: str | None) -> list[Any]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from aoii_jax import _exact, _laws
+from aoii_jax._exact.condition import checked_condition1
 from aoii_jax._text import unknown
 
 # For `verify`: the margin, with each tie as exactly 0.
@@ -136,7 +137,7 @@ def _solve(solver: str, recipe: Recipe, at: Mapping[str, Array]) -> dict[str, Ar
     p, price = at["p"], at["price"]
     law = _laws.by_name(recipe.family, recipe.overflow, at, t_max, pad_to)
     if solver == "condition":
-        found = _exact.condition1(p, law)
+        found = checked_condition1(p, law, None if recipe.fixed_t_max else t_max)
         return {**found._asdict(), "tie": found.tie, VERDICT: jnp.where(found.tie, 0, found.margin)}
     if solver == "fixed":
         aoii, rate = (
