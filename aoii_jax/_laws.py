@@ -295,6 +295,26 @@ def _from_pmf(pmf: Array, lost: Array, t_max: Array, tolerance: Array, padded: b
     if padded:
         good &= jnp.all((slots <= t_max) | (pmf == 0), axis=-1, keepdims=True)
         pmf = jnp.where(slots <= t_max, pmf, 0)
+    return _assemble(*_normalised(pmf, lost, good, tolerance), t_max, extent)
+
+
+def _scale(pmf: Array, lost: Array, good: Array, tolerance: Array) -> Array:
     total = pmf.sum(axis=-1, keepdims=True) + lost
-    scale = jnp.where(good & (abs(total - 1) <= tolerance), 1, jnp.nan) / total
-    return _assemble(pmf * scale, lost * scale, t_max, extent)
+    return jnp.where(good & (abs(total - 1) <= tolerance), 1, jnp.nan) / total
+
+
+@jax.custom_jvp
+def _normalised(pmf: Array, lost: Array, good: Array, tolerance: Array) -> tuple[Array, Array]:
+    scale = _scale(pmf, lost, good, tolerance)
+    return pmf * scale, lost * scale
+
+
+@_normalised.defjvp
+def _normalised_jvp(primals: Any, tangents: Any) -> Any:
+    (pmf, lost, *_), (pmf_step, lost_step, *_) = primals, tangents
+    scale = _scale(*primals)
+    # Shared with the value, the scale would be stored once for every slot.
+    own = jax.lax.optimization_barrier(scale)
+    added = own * own * (pmf_step.sum(axis=-1, keepdims=True) + lost_step)
+    steps = pmf_step * own - pmf * added, lost_step * own - lost * added
+    return (pmf * scale, lost * scale), steps

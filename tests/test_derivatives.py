@@ -151,3 +151,39 @@ def test_gradients_through_a_tiled_grid():
     close(by_p[-1, 0], precise.derivatives(lambda x: value(x, a[-2]), 0.45, 1)[0], 1)
     close(by_a[-2], precise.derivatives(lambda x: value(0.45, x), a[-2], 1)[0], 1)
     assert np.count_nonzero(by_p) == np.count_nonzero(by_a) == 1
+
+
+def test_gradients_of_a_batch_that_is_cut_into_strips():
+    p, weight = np.linspace(0.01, 0.5, 211)[:, None], np.linspace(0, 1, 163)
+    rows, columns = [0, 105, 106, 210], [162, 80, 0, 30]
+
+    def chosen(p, weight):
+        return aj.condition1(p, aj.two_point(weight, 4, "discard")).margin[rows, columns].sum()
+
+    by_p, by_weight = jax.jit(jax.grad(chosen, (0, 1)))(p, weight)
+    assert np.count_nonzero(by_weight) <= 4 and np.count_nonzero(by_p) <= 4
+
+    def value(p, weight):
+        return precise.System(p, *precise.law("two_point", weight, 4, "discard")).margin()
+
+    for i, j in zip(rows, columns, strict=True):
+        along_p = functools.partial(value, weight=weight[j])
+        close(by_p[i, 0], precise.derivatives(along_p, p[i, 0], -1)[0], 1)
+        along_weight = functools.partial(value, p[i, 0])
+        close(by_weight[j], precise.derivatives(along_weight, weight[j], -1 if j else 1)[0], 1)
+
+
+@pytest.mark.parametrize("t_max", [45, 700])
+def test_the_gradient_of_a_long_law_with_its_own_p(t_max):
+    random = np.random.default_rng(t_max)
+    point = np.array([0.01, *random.dirichlet(np.ones(t_max + 1))])
+    found = jax.jit(jax.grad(lambda x: aj.condition1(x[0], aj.from_pmf(x[1:-1], x[-1])).margin))(
+        point
+    )
+    for direction in random.uniform(size=(3, t_max + 2)) ** 8:
+
+        def value(step, direction=direction):
+            p, *pmf, lost = (x + step * y for x, y in zip(point, direction, strict=True))
+            return precise.System(p, *precise.normalised(pmf, lost)).margin()
+
+        close(found @ direction, precise.derivatives(value, 0, 1)[0], 1)

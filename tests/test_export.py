@@ -15,6 +15,9 @@ SOLVERS = {
     "optimal_policy": aj.optimal_policy,
     "optimal_under_budget": lambda p, law: aj.optimal_under_budget(p, law, 0.1),
     "gradient": jax.grad(lambda p, law: aj.optimal_policy(p, law).cost.sum()),
+    "gradient in strips": jax.grad(
+        lambda p, law: aj.condition1(p.repeat(9, axis=0), law).margin.sum()
+    ),
     "paper": lambda p, law: aj.paper.expected_aoii(p, law, 2),
     "bellman": lambda p, law: aj.mdp.bellman(p, law, np.zeros((9, 20, 2))),
     "rvi": lambda p, law: aj.mdp.relative_value_iteration(p, law, 8, preempt=True),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from aoii_jax._checks import Numbers, eps
 from aoii_jax._exact import edges
@@ -64,13 +64,7 @@ def _margin_from_inside(system: System, law: DelayLaw) -> Array:
     def margin(system: System, first: Array) -> Array:
         return jnp.where(first, aoii_always(system), _bound(system)) - aoii_when_wrong(system)
 
-    fixed = lax.stop_gradient(system)
-    first = lax.cond(
-        jnp.any(edges.is_useless(fixed)),
-        lambda: first_is_smaller(summarise(*edges.just_inside(fixed.p, law))),
-        lambda: first_is_smaller(fixed),
-    )
-    return margin(system, first)
+    return margin(system, edges.decide_inside(first_is_smaller, system, law))
 
 
 @differentiated_as(_margin_from_inside)

@@ -6,12 +6,13 @@ inside the edge.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from aoii_jax._checks import eps
-from aoii_jax._exact.transmission import System
+from aoii_jax._exact.transmission import System, summarise
 from aoii_jax._laws import DelayLaw, slot_numbers
 
 
@@ -20,12 +21,38 @@ def is_useless(system: System) -> Array:
     return (system.p == 0.5) | (sum(system.delivered) == 0)
 
 
+def _step(array: Array) -> float:
+    return float(eps(array) ** (1 / 3))
+
+
+def _below_half(p: Array) -> Array:
+    return jnp.where(p == 0.5, p - _step(p), p)
+
+
+def _opened(law: DelayLaw, pmf: Array | float, where: Array) -> DelayLaw:
+    """The law with this PMF, and a little of the loss moved into it."""
+    last = jnp.where(law._opens_at_one, 1, law.t_max)[..., None]
+    moved = jnp.where(where, _step(law.lost), 0).astype(law.lost.dtype)
+    added = jnp.where(slot_numbers(law) <= last, moved[..., None] / last, 0)
+    return dataclasses.replace(law, pmf=pmf + added, lost=law.lost - moved)
+
+
 def just_inside(p: Array, law: DelayLaw) -> tuple[Array, DelayLaw]:
     """A useless system moved a little off its edge, any other as it is. Not differentiable."""
     p, law = lax.stop_gradient((p, law))
-    step = eps(p) ** (1 / 3)
-    opened = jnp.where(law._opens_at_one, 1, law.t_max)[..., None]
-    moved = jnp.where(law.pmf.max(axis=-1) == 0, step, 0)
-    pmf = law.pmf + jnp.where(slot_numbers(law) <= opened, moved[..., None] / opened, 0)
-    law = dataclasses.replace(law, pmf=pmf, lost=law.lost - moved)
-    return jnp.where(p == 0.5, p - step, p), law
+    return _below_half(p), _opened(law, law.pmf, law.pmf.max(axis=-1) == 0)
+
+
+def decide_inside(test: Callable[[System], Array], system: System, law: DelayLaw) -> Array:
+    """`test` of each system moved just inside. Unlike `just_inside`, this copies no PMF."""
+    system, law = lax.stop_gradient((system, law))
+    p, empty = system.p, sum(system.delivered) == 0
+    near_half = summarise(jnp.full(law.shape, 0.5 - _step(p), p.dtype), law)
+    found = jnp.where(p == 0.5, test(near_half), test(system))
+
+    def with_empty_laws() -> Array:
+        opened = summarise(_below_half(p), _opened(law, 0.0, law.lost > 0.5))
+        return jnp.where(empty, test(opened), found)
+
+    decided: Array = lax.cond(jnp.any(empty), with_empty_laws, lambda: found)
+    return decided
