@@ -8,11 +8,12 @@ from jax import Array, lax
 
 from aoii_jax._checks import BUDGET, PRICE, Numbers
 from aoii_jax._exact import edges, search
-from aoii_jax._exact.spells import LookUp, spells_at, with_look_up
+from aoii_jax._exact.spells import LookUp, Spells, with_look_up, with_spells
 from aoii_jax._exact.threshold import Cycle, Performance, cycle, measure, or_never
 from aoii_jax._exact.transmission import System, rate_when_wrong, summarise, transmission
-from aoii_jax._fusion import differentiated_as
+from aoii_jax._fusion import differentiated_as, elementwise
 from aoii_jax._laws import DelayLaw
+from aoii_jax._powers import wait
 from aoii_jax._systems import align, check_system
 
 
@@ -121,6 +122,26 @@ def _least_threshold(p: Array, law: DelayLaw) -> Array:
     return jnp.ones(jnp.broadcast_shapes(p.shape, law.shape), p.dtype)
 
 
+def _mixture(system: System, budget: Array, at: Any) -> tuple[Array, Array, Array]:
+    """The probability, AoII and rate from the spells, threshold and wait of three thresholds."""
+    sooner, later, inside = (cycle(system.p, transmission(system), *each) for each in at)
+    # Both thresholds' totals count the same number of visits to Δ = τ, so a coin tossed at each
+    # visit mixes the totals. Its bias sets transmissions = budget · slots.
+    excess = sooner.transmissions - budget * sooner.slots
+    spare = budget * later.slots - later.transmissions
+    binds = (excess > 0) & (spare > 0)
+    probability = jnp.where(binds, spare / jnp.where(binds, excess + spare, 1), excess <= 0)
+    mixed = (probability * x + (1 - probability) * y for x, y in zip(sooner, later, strict=True))
+    aoii, rate = Cycle(*mixed).performance
+    later_inside = edges.is_useless(system) & (at[2][1] > at[0][1])
+    return probability, jnp.where(later_inside, inside.performance.aoii, aoii), rate
+
+
+def _mixed_tile(system: System, spells: list[Spells], budget: Array, *thresholds: Array) -> Any:
+    at = [(x, tau, wait(system.p, tau - 1)) for x, tau in zip(spells, thresholds, strict=True)]
+    return [elementwise(lambda *x, i=i: _mixture(*x)[i])(system, budget, at) for i in range(3)]
+
+
 @jax.jit
 def _optimal_under_budget(p: Array, law: DelayLaw, budget: Array) -> BudgetPolicy:
     p, law, budget = align(p, law, BUDGET.mask(budget))
@@ -130,21 +151,7 @@ def _optimal_under_budget(p: Array, law: DelayLaw, budget: Array) -> BudgetPolic
     never = (given == 0) | (tau == jnp.inf)
     tau = jnp.where(never, 1, tau)
     thresholds = (tau, tau + 1, lax.stop_gradient(_least_threshold(p, law)))
-    sooner, later, inside = (
-        cycle(p, transmission(system), spells, threshold)
-        for spells, threshold in zip(spells_at(system, law, *thresholds), thresholds, strict=True)
-    )
-    # Both thresholds' totals count the same number of visits to Δ = τ, so a coin tossed at each
-    # visit mixes the totals. Its bias sets transmissions = budget · slots.
-    excess = sooner.transmissions - budget * sooner.slots
-    spare = budget * later.slots - later.transmissions
-    binds = (excess > 0) & (spare > 0)
-    probability = jnp.where(binds, spare / jnp.where(binds, excess + spare, 1), excess <= 0)
-    mixed = (probability * x + (1 - probability) * y for x, y in zip(sooner, later, strict=True))
-    aoii, rate = Cycle(*mixed).performance
-    aoii = jnp.where(
-        edges.is_useless(system) & (thresholds[2] > tau), inside.performance.aoii, aoii
-    )
+    probability, aoii, rate = with_spells(_mixed_tile, system, law, thresholds, budget, *thresholds)
     aoii, rate = or_never(never, p, Performance(aoii, rate))
     policy = (jnp.where(never, jnp.inf, tau), jnp.where(never, 0, probability), aoii, rate)
     return BudgetPolicy(*(_nan_where_bad(aoii, given) * field for field in policy))

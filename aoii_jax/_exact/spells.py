@@ -138,9 +138,3 @@ def with_spells(
         return function(system, spells, *others)
 
     return _over_terms(tile, system, law, system, thresholds, *others)
-
-
-def spells_at(system: System, law: DelayLaw, *thresholds: Array) -> list[Spells]:
-    """`Spells` at each of a few thresholds that are known beforehand."""
-    found: list[Spells] = with_spells(lambda system, spells: spells, system, law, thresholds)
-    return found

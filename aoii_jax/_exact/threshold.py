@@ -46,11 +46,11 @@ class Cycle(NamedTuple):
         return Performance(self.age / self.slots, self.transmissions / self.slots)
 
 
-def cycle(p: Array, one: Transmission, spells: Spells, tau: Array) -> Cycle:
-    return _cycle(p, one, spells, tau, wait(p, tau - 1))
-
-
-def _cycle(p: Array, one: Transmission, spells: Spells, tau: Array, before: Wait) -> Cycle:
+def cycle(
+    p: Array, one: Transmission, spells: Spells, tau: Array, before: Wait | None = None
+) -> Cycle:
+    """`before` is the wait of τ − 1 slots, if it is known already."""
+    before = wait(p, tau - 1) if before is None else before
     transmissions = p * before.unflipped
     at_rest = one.wrong_to_right + p * spells.slots
     carried = tau * (at_rest + (1 - p) * spells.waiting) + one.age_after_wrong - spells.first_ages
@@ -92,7 +92,7 @@ def measure(system: System, law: DelayLaw, tau: Array) -> Performance:
     def formula(
         system: System, spells: Spells, before: Wait, tau: Array, finite: Array
     ) -> Performance:
-        totals = _cycle(system.p, transmission(system), spells, finite, before)
+        totals = cycle(system.p, transmission(system), spells, finite, before)
         return _ends(system, tau, tau > finite, totals.performance)
 
     def tile(system: System, spells: list[Spells], tau: Array, finite: Array) -> Performance:
