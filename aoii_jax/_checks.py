@@ -52,7 +52,7 @@ def first_bad(values: np.ndarray, good: np.ndarray) -> str:
     """The first value that is not good, with its position if it is in an array."""
     index = tuple(int(i) for i in np.unravel_index(np.argmin(good), np.shape(good)))
     where = f" at index {index[0] if len(index) == 1 else index}" if index else ""
-    return f"{values[index]!s}{where}"
+    return f"{str(values[index]).removesuffix('.0')}{where}"
 
 
 class Rule(NamedTuple):

@@ -149,7 +149,9 @@ def test_other_axes_and_an_explicit_pmf(axes, outputs, oracle):
     found, (name, values) = found.sel(tau=3) if "tau" in axes else found, next(iter(axes.items()))
     for x in values:
         expected = oracle(precise.System(0.2, law["pmf"], 0.25), x)
-        assert_allclose(found.sel({name: x}).to_array(), [float(y) for y in expected], rtol=1e-12)
+        assert_allclose(
+            found.sel({name: x}).to_dataarray(), [float(y) for y in expected], rtol=1e-12
+        )
 
 
 def test_derivative_outputs_apply_to_the_laws_that_have_the_parameter():
@@ -166,7 +168,7 @@ def test_derivative_outputs_apply_to_the_laws_that_have_the_parameter():
         for f, x in ((lambda y: margin(0.2, y), 0.3), (lambda y: margin(y, 0.3), 0.2))
     ]
     assert_allclose(
-        found["geometric"].to_dataset().sel(p=0.2, p_s=0.3).to_array(), slopes, rtol=1e-10
+        found["geometric"].to_dataset().sel(p=0.2, p_s=0.3).to_dataarray(), slopes, rtol=1e-10
     )
 
 
@@ -353,6 +355,9 @@ def test_the_command_writes_csv_in_which_names_stay_text(tmp_path, aoii, margins
     assert_allclose(
         [float(row["margin"]) for row in rows[:135]], margins.ravel(), rtol=1e-12, atol=1e-14
     )
+    stored = tmp_path / "stored.csv"
+    assert aoii("sweep", spec, "--out", tmp_path / "store", "--csv", stored).status == 0
+    assert stored.read_bytes() == table.read_bytes()
     assert "is an input" in aoii("sweep", spec, "--csv", spec).err
     assert "finds no gpu" in aoii("sweep --device gpu", spec, "--csv", table).err
 

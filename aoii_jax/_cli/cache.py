@@ -35,7 +35,7 @@ def folder() -> Path | None:
 
 
 def enable() -> None:
-    if (path := folder()) is not None and jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+    if (path := folder()) is not None and jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined, unused-ignore]
         jax.config.update("jax_compilation_cache_dir", str(path / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 

@@ -25,7 +25,11 @@ def write_csv(results: "xarray.DataTree", path: Path) -> None:
     import xarray
 
     laws = {name: node.to_dataset() for name, node in results.children.items()}
-    axes = dict.fromkeys(str(axis) for law in laws.values() for axis in law.coords)
+    # A store lists its coordinates in no set order.
+    ordered = (
+        [*law[law.attrs["outputs"][0]].dims, *sorted(map(str, law.coords))] for law in laws.values()
+    )
+    axes = dict.fromkeys(str(axis) for names in ordered for axis in names)
     header = [*axes, *dict.fromkeys(name for law in laws.values() for name in law.attrs["outputs"])]
     # The byte-order mark is what makes a spreadsheet read other alphabets, and ASCII needs none.
     encoding = "utf-8" if "".join(laws).isascii() else "utf-8-sig"
