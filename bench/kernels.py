@@ -10,25 +10,32 @@ from bench import baselines, workloads
 from bench.harness import faster, race
 from bench.workloads import SYSTEMS
 
+# Seconds for which each side repeats in its turn. JAX's shortest calls are slower in short turns,
+# so those are reported too.
+SUSTAINED, BURST = 0.4, 0.05
+
 
 def _agree(ours, theirs):
     assert_allclose(ours.result.margin, theirs.result, rtol=1e-9, atol=1e-10)
 
 
 def run():
-    for t_max in (15, 128):
+    for t_max, turn in ((15, SUSTAINED), (15, BURST), (128, SUSTAINED)):
         work = workloads.grid(t_max)
         ours, numba, numpy = race(
             partial(aj.condition1, work.solver_p, work.law),
             partial(baselines.numba_grid, *work.arrays),
             partial(baselines.numpy_grid, *work.arrays),
             rounds=15,
+            settle=turn,
         )
         for name, theirs, target in (("NumPy", numpy, 20), ("Numba", numba, 3)):
             _agree(ours, theirs)
-            yield faster(
-                f"condition1, grid, t_max {t_max}, against {name}", ours, theirs, SYSTEMS, target
-            )
+            label = f"condition1, grid, t_max {t_max}, against {name}"
+            if turn == BURST:
+                yield faster(f"{label}, in bursts", ours, theirs, SYSTEMS)
+            else:
+                yield faster(label, ours, theirs, SYSTEMS, target)
 
     for t_max, target in ((15, 1), (128, 0.5)):
         work = workloads.paired(t_max)
@@ -36,6 +43,7 @@ def run():
             partial(aj.condition1, work.solver_p, work.law),
             partial(baselines.numba_paired, *work.arrays),
             rounds=15,
+            settle=SUSTAINED,
         )
         _agree(ours, numba)
         yield faster(
