@@ -48,7 +48,7 @@ def draw(ratios, path):
         markeredgewidth=3,
         label="target",
     )
-    ax.margins(x=0.12)
+    ax.margins(x=0.18)
     ax.set(xlabel="times faster per system than the alternative")
     ax.legend()
     figure.savefig(path, dpi=120)
