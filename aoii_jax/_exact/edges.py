@@ -16,9 +16,13 @@ from aoii_jax._exact.transmission import System, summarise
 from aoii_jax._laws import DelayLaw, slot_numbers
 
 
+def _delivers_nothing(system: System) -> Array:
+    return jnp.equal(sum(system.delivered), 0)
+
+
 def is_useless(system: System) -> Array:
     """Whether no update tells the receiver anything."""
-    return (system.p == 0.5) | (sum(system.delivered) == 0)
+    return (system.p == 0.5) | _delivers_nothing(system)
 
 
 def _step(array: Array) -> float:
@@ -46,11 +50,12 @@ def just_inside(p: Array, law: DelayLaw) -> tuple[Array, DelayLaw]:
 def decide_inside(test: Callable[[System], Array], system: System, law: DelayLaw) -> Array:
     """`test` of each system moved just inside. Unlike `just_inside`, this copies no PMF."""
     system, law = lax.stop_gradient((system, law))
-    p, empty = system.p, sum(system.delivered) == 0
+    p, empty = system.p, _delivers_nothing(system)
     near_half = summarise(jnp.full(law.shape, 0.5 - _step(p), p.dtype), law)
     found = jnp.where(p == 0.5, test(near_half), test(system))
 
     def with_empty_laws() -> Array:
+        # Only the empty laws' answers are used, and their loss is 1, so no PMF need be read.
         opened = summarise(_below_half(p), _opened(law, 0.0, law.lost > 0.5))
         return jnp.where(empty, test(opened), found)
 

@@ -8,12 +8,11 @@ from jax import Array, lax
 
 from aoii_jax._checks import BUDGET, PRICE, Numbers
 from aoii_jax._exact import edges, search
-from aoii_jax._exact.spells import LookUp, Spells, with_look_up, with_spells
+from aoii_jax._exact.spells import AtThreshold, LookUp, with_look_up, with_spells
 from aoii_jax._exact.threshold import Cycle, Performance, cycle, measure, or_never
 from aoii_jax._exact.transmission import System, rate_when_wrong, summarise, transmission
 from aoii_jax._fusion import differentiated_as, elementwise
 from aoii_jax._laws import DelayLaw
-from aoii_jax._powers import wait
 from aoii_jax._systems import align, check_system
 
 
@@ -61,9 +60,9 @@ def _priced_tile(look_up: LookUp, system: System, price: Array) -> Any:
     tau, one = _threshold(look_up, system, price), transmission(system)
     p = system.p
     never = tau >= search.horizon(p)
-    spells = look_up(tau)
-    totals = cycle(p, one, spells, tau)
-    here = search.gain(p, one, spells, totals, tau, price)
+    at = look_up(tau)
+    totals = cycle(p, one, at)
+    here = search.gain(p, one, at.spells, totals, tau, price)
     worth_it = never | (here.value >= -2 * here.rounding)  # g(τ) ≥ 0
     not_sooner = (tau == 1) | (here.value - one.gain_slope <= 2 * here.rounding)  # g(τ − 1) ≤ 0
     certified = edges.is_useless(system) | (worth_it & not_sooner)
@@ -122,9 +121,9 @@ def _least_threshold(p: Array, law: DelayLaw) -> Array:
     return jnp.ones(jnp.broadcast_shapes(p.shape, law.shape), p.dtype)
 
 
-def _mixture(system: System, budget: Array, at: Any) -> tuple[Array, Array, Array]:
-    """The probability, AoII and rate from the spells, threshold and wait of three thresholds."""
-    sooner, later, inside = (cycle(system.p, transmission(system), *each) for each in at)
+def _mixture(system: System, each: list[AtThreshold], budget: Array) -> tuple[Array, Array, Array]:
+    """The probability, AoII and rate from τ, τ + 1 and the least threshold inside an edge."""
+    sooner, later, inside = (cycle(system.p, transmission(system), at) for at in each)
     # Both thresholds' totals count the same number of visits to Δ = τ, so a coin tossed at each
     # visit mixes the totals. Its bias sets transmissions = budget · slots.
     excess = sooner.transmissions - budget * sooner.slots
@@ -133,13 +132,12 @@ def _mixture(system: System, budget: Array, at: Any) -> tuple[Array, Array, Arra
     probability = jnp.where(binds, spare / jnp.where(binds, excess + spare, 1), excess <= 0)
     mixed = (probability * x + (1 - probability) * y for x, y in zip(sooner, later, strict=True))
     aoii, rate = Cycle(*mixed).performance
-    later_inside = edges.is_useless(system) & (at[2][1] > at[0][1])
+    later_inside = edges.is_useless(system) & (each[2].tau > each[0].tau)
     return probability, jnp.where(later_inside, inside.performance.aoii, aoii), rate
 
 
-def _mixed_tile(system: System, spells: list[Spells], budget: Array, *thresholds: Array) -> Any:
-    at = [(x, tau, wait(system.p, tau - 1)) for x, tau in zip(spells, thresholds, strict=True)]
-    return [elementwise(lambda *x, i=i: _mixture(*x)[i])(system, budget, at) for i in range(3)]
+def _mixed_tile(*operands: Any) -> list[Array]:
+    return [elementwise(lambda *x, i=i: _mixture(*x)[i])(*operands) for i in range(3)]
 
 
 @jax.jit
@@ -151,7 +149,7 @@ def _optimal_under_budget(p: Array, law: DelayLaw, budget: Array) -> BudgetPolic
     never = (given == 0) | (tau == jnp.inf)
     tau = jnp.where(never, 1, tau)
     thresholds = (tau, tau + 1, lax.stop_gradient(_least_threshold(p, law)))
-    probability, aoii, rate = with_spells(_mixed_tile, system, law, thresholds, budget, *thresholds)
+    probability, aoii, rate = with_spells(_mixed_tile, system, law, thresholds, budget)
     aoii, rate = or_never(never, p, Performance(aoii, rate))
     policy = (jnp.where(never, jnp.inf, tau), jnp.where(never, 0, probability), aoii, rate)
     return BudgetPolicy(*(_nan_where_bad(aoii, given) * field for field in policy))

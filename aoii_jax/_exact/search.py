@@ -82,8 +82,8 @@ def optimal_threshold(look_up: LookUp, p: Array, one: Transmission, price: Array
     """The least τ with g(τ) ≥ 0, or `horizon(p)`. The guesses are those of policy iteration."""
 
     def probe(tau: Array) -> tuple[Array, Array]:
-        spells = look_up(tau)
-        here = gain(p, one, spells, cycle(p, one, spells, tau), tau, price)
+        at = look_up(tau)
+        here = gain(p, one, at.spells, cycle(p, one, at), tau, price)
         score = here.value + here.rounding
         return score, jnp.ceil(tau - score / one.gain_slope)
 
@@ -97,7 +97,7 @@ def last_threshold_over(
     """The largest τ ≥ `start` whose rate reaches a positive budget, or `start` if there is none."""
 
     def probe(tau: Array) -> tuple[Array, Array]:
-        rate = cycle(p, one, look_up(tau), tau).performance.rate
+        rate = cycle(p, one, look_up(tau)).performance.rate
         return jnp.where(rate < budget, 1, -1), tau + _decays_to(p, budget / rate)
 
     # No rate exceeds q^(τ−1).

@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from aoii_jax._exact.tiles import over_tiles
 from aoii_jax._exact.transmission import System
 from aoii_jax._laws import DelayLaw
-from aoii_jax._powers import complement_power, wait
+from aoii_jax._powers import Wait, complement_power, wait
 
 Result = TypeVar("Result")
 
@@ -31,7 +31,15 @@ class Spells(NamedTuple):
     first_ages: Array  # R1 = Σ k R_k
 
 
-LookUp = Callable[[Array], Spells]
+class AtThreshold(NamedTuple):
+    """What a threshold's cycle needs, beyond the transmission."""
+
+    spells: Spells
+    tau: Array
+    before: Wait  # the τ − 1 slots before the threshold
+
+
+LookUp = Callable[[Array], AtThreshold]
 
 
 def _running_sum(terms: Array, leak: Array | None = None, stride: int = 1) -> Array:
@@ -76,16 +84,17 @@ def _terms(
     return age, Spells(waiting, waiting, age * waiting, age * unflipped * restart)
 
 
-def _extend(known: Spells, last: int, p: Array, tau: Array) -> Spells:
+def _extend(known: Spells, last: int, p: Array, tau: Array) -> AtThreshold:
     """From the sums up to age min(τ − 1, last). No spell begins later, so h only decays."""
     beyond = wait(p, jnp.maximum(tau - 1 - last, 0))
     survivors = (1 - p) * known.waiting
-    return Spells(
+    spells = Spells(
         known.waiting * beyond.unflipped,
         known.slots + survivors * beyond.slots,
         known.cost + survivors * (last * beyond.slots + beyond.ages),
         known.first_ages,
     )
+    return AtThreshold(spells, tau, wait(p, tau - 1))
 
 
 def _over_terms(
@@ -101,13 +110,13 @@ def _over_terms(
 def with_look_up(
     function: Callable[..., Result], system: System, law: DelayLaw, *others: Array
 ) -> Result:
-    """`function(look_up, system, *others)` tile by tile. `look_up(τ)` gives `Spells` in O(1)."""
+    """`function(look_up, system, *others)` tile by tile. `look_up(τ)` takes O(1)."""
 
     def tile(age: Array, terms: Spells, system: System, *others: Array) -> Result:
         table = Spells(terms.waiting, *map(_running_sum, terms[1:]))
         last = len(age) - 1
 
-        def look_up(tau: Array) -> Spells:
+        def look_up(tau: Array) -> AtThreshold:
             row = jnp.minimum(tau - 1, last).astype(jnp.int32)[None]
             known = Spells(*(jnp.take_along_axis(x, row, axis=0, mode="clip")[0] for x in table))
             return _extend(known, last, system.p, tau)
@@ -124,9 +133,9 @@ def with_spells(
     thresholds: Sequence[Array],
     *others: Array,
 ) -> Result:
-    """`function(system, spells, *others)` tile by tile, with the `Spells` of each threshold."""
+    """`function(system, each, *others)` tile by tile, with an `AtThreshold` for each threshold."""
 
-    def at(age: Array, terms: Spells, p: Array, tau: Array) -> Spells:
+    def at(age: Array, terms: Spells, p: Array, tau: Array) -> AtThreshold:
         last = len(age) - 1
         row = jnp.minimum(tau - 1, last)[None]
         masks = (age == row, *[age <= row] * 3)
@@ -134,7 +143,6 @@ def with_spells(
         return _extend(Spells(*sums), last, p, tau)
 
     def tile(age: Array, terms: Spells, system: System, thresholds: Any, *others: Array) -> Result:
-        spells = [at(age, terms, system.p, tau) for tau in thresholds]
-        return function(system, spells, *others)
+        return function(system, [at(age, terms, system.p, tau) for tau in thresholds], *others)
 
     return _over_terms(tile, system, law, system, thresholds, *others)

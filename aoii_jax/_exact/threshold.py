@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from aoii_jax._checks import TAU, Numbers
-from aoii_jax._exact.spells import Spells, with_spells
+from aoii_jax._exact.spells import AtThreshold, with_spells
 from aoii_jax._exact.transmission import (
     System,
     Transmission,
@@ -21,7 +21,6 @@ from aoii_jax._exact.transmission import (
 )
 from aoii_jax._fusion import elementwise
 from aoii_jax._laws import DelayLaw
-from aoii_jax._powers import Wait, wait
 from aoii_jax._systems import align, check_system
 
 # Past this many mean dwell times q^τ is zero in any float, and the policy never transmits.
@@ -46,11 +45,8 @@ class Cycle(NamedTuple):
         return Performance(self.age / self.slots, self.transmissions / self.slots)
 
 
-def cycle(
-    p: Array, one: Transmission, spells: Spells, tau: Array, before: Wait | None = None
-) -> Cycle:
-    """`before` is the wait of τ − 1 slots, if it is known already."""
-    before = wait(p, tau - 1) if before is None else before
+def cycle(p: Array, one: Transmission, at: AtThreshold) -> Cycle:
+    spells, tau, before = at
     transmissions = p * before.unflipped
     at_rest = one.wrong_to_right + p * spells.slots
     carried = tau * (at_rest + (1 - p) * spells.waiting) + one.age_after_wrong - spells.first_ages
@@ -89,17 +85,13 @@ def _by_field(formula: Callable[..., Performance], *operands: Any) -> Performanc
 def measure(system: System, law: DelayLaw, tau: Array) -> Performance:
     """Any threshold."""
 
-    def formula(
-        system: System, spells: Spells, before: Wait, tau: Array, finite: Array
-    ) -> Performance:
-        totals = cycle(system.p, transmission(system), spells, finite, before)
-        return _ends(system, tau, tau > finite, totals.performance)
-
-    def tile(system: System, spells: list[Spells], tau: Array, finite: Array) -> Performance:
-        return _by_field(formula, system, *spells, wait(system.p, finite - 1), tau, finite)
+    def formula(system: System, each: list[AtThreshold], tau: Array) -> Performance:
+        (at,) = each
+        totals = cycle(system.p, transmission(system), at)
+        return _ends(system, tau, tau > at.tau, totals.performance)
 
     finite = jnp.where((tau * system.p > _UNDERFLOW) | (tau == 0), 1, tau)
-    return with_spells(tile, system, law, [finite], tau, finite)
+    return with_spells(functools.partial(_by_field, formula), system, law, [finite], tau)
 
 
 def _measure_without_waiting(system: System, law: DelayLaw, tau: Array) -> Performance:
