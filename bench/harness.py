@@ -15,6 +15,9 @@ from typing import Any
 
 import jax
 
+# Seconds for which each side repeats in its turn. JAX's shortest calls are slower in short turns.
+SUSTAINED, BURST = 0.4, 0.05
+
 
 @dataclass(frozen=True)
 class Timing:
@@ -41,7 +44,7 @@ class Ratio:
         )
 
 
-def race(*calls: Callable[[], Any], rounds: int = 9, settle: float = 0.05) -> list[Timing]:
+def race(*calls: Callable[[], Any], rounds: int = 9, settle: float = BURST) -> list[Timing]:
     """Time the calls in turns. Short calls repeat for `settle` seconds in each turn, so that the
     threads that the previous one left spinning do not count against them."""
 

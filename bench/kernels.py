@@ -7,12 +7,8 @@ from numpy.testing import assert_allclose
 
 import aoii_jax as aj
 from bench import baselines, workloads
-from bench.harness import faster, race
+from bench.harness import BURST, SUSTAINED, faster, race
 from bench.workloads import SYSTEMS
-
-# Seconds for which each side repeats in its turn. JAX's shortest calls are slower in short turns,
-# so those are reported too.
-SUSTAINED, BURST = 0.4, 0.05
 
 
 def _agree(ours, theirs):

@@ -7,7 +7,7 @@ import numpy as np
 
 import aoii_jax as aj
 from bench import workloads
-from bench.harness import Ratio, race
+from bench.harness import SUSTAINED, Ratio, race
 from bench.workloads import SYSTEMS
 
 
@@ -101,7 +101,7 @@ def _limits():
         9 * states,
     )
     for name, (call, systems, operations, traffic) in kernels.items():
-        seconds = race(call, rounds=5, settle=0.4)[0].median / systems
+        seconds = race(call, rounds=5, settle=SUSTAINED)[0].median / systems
         shares = {
             "arithmetic %": 100 * operations / flops / seconds,
             "memory %": 100 * traffic / bandwidth / seconds,
