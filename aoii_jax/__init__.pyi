@@ -4,16 +4,6 @@ from . import paper as paper
 from . import plots as plots
 from . import proof as proof
 from . import states as states
-from ._exact import BudgetPolicy as BudgetPolicy
-from ._exact import Condition1 as Condition1
-from ._exact import OptimalPolicy as OptimalPolicy
-from ._exact import condition1 as condition1
-from ._exact import optimal_policy as optimal_policy
-from ._exact import optimal_under_budget as optimal_under_budget
-from ._exact.all_laws import Condition1AllLaws as Condition1AllLaws
-from ._exact.all_laws import condition1_all_laws as condition1_all_laws
-from ._exact.timeouts import OptimalTimeout as OptimalTimeout
-from ._exact.timeouts import optimal_timeout as optimal_timeout
 from ._markov import OptimalRule as OptimalRule
 from ._markov import Periodic as Periodic
 from ._markov import RuleStatistics as RuleStatistics
@@ -47,5 +37,15 @@ from ._sweeps import Verdicts as Verdicts
 from ._sweeps import open_sweep as open_sweep
 from ._sweeps import sweep as sweep
 from ._sweeps import verify as verify
+from ._symmetric import BudgetPolicy as BudgetPolicy
+from ._symmetric import Condition1 as Condition1
+from ._symmetric import OptimalPolicy as OptimalPolicy
+from ._symmetric import condition1 as condition1
+from ._symmetric import optimal_policy as optimal_policy
+from ._symmetric import optimal_under_budget as optimal_under_budget
+from ._symmetric.all_laws import Condition1AllLaws as Condition1AllLaws
+from ._symmetric.all_laws import condition1_all_laws as condition1_all_laws
+from ._symmetric.timeouts import OptimalTimeout as OptimalTimeout
+from ._symmetric.timeouts import optimal_timeout as optimal_timeout
 
 __version__: str

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import aoii_jax as aj
-from aoii_jax._exact.timeouts import timeout_under_budget
+from aoii_jax._symmetric.timeouts import timeout_under_budget
 from bench.harness import QUICK, Ratio, faster, race
 
 ROUNDS = 3 if QUICK else 7

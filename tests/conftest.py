@@ -26,7 +26,9 @@ from jaxtyping import install_import_hook
 gc.set_threshold(100_000, 20, 20)  # tracing makes many objects, and few cycles
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-install_import_hook(["aoii_jax._exact.differences", "aoii_jax._exact.spells"], "beartype.beartype")
+install_import_hook(
+    ["aoii_jax._symmetric.differences", "aoii_jax._symmetric.spells"], "beartype.beartype"
+)
 
 settings.register_profile(
     "seeded",

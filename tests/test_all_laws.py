@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import aoii_jax as aj
-from aoii_jax._arrays import platform
-from aoii_jax._exact import all_laws
+from aoii_jax._symmetric import all_laws
+from aoii_jax._xla import platform
 from aoii_jax.proof import _form
 
 P = np.r_[1e-300, 1e-30, 1e-9, np.geomspace(1e-3, 0.05, 10), np.linspace(0.06, 0.49, 44), 0.5]

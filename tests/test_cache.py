@@ -10,7 +10,7 @@ import pytest
 from reference import REFERENCE
 
 from aoii_jax._cli import cache
-from aoii_jax._solve import compiled
+from aoii_jax._xla import programs
 
 SOLVE = "solve --json --p 0.35 --law geometric --p-s 0.7 --t-max 5 --overflow discard"
 
@@ -44,7 +44,7 @@ def test_programs_run_with_jit_disabled(tmp_path, monkeypatch):
     monkeypatch.setenv("AOII_CACHE_DIR", str(tmp_path))
     with jax.disable_jit():
         cache.enable()
-        assert compiled.run(lambda x: {"twice": 2 * x}, (), 1.5) == {"twice": 3}
+        assert programs.run(lambda x: {"twice": 2 * x}, (), 1.5) == {"twice": 3}
     assert not any(tmp_path.iterdir())
 
 

@@ -259,7 +259,7 @@ def test_the_timeout():
         slotted = delays.to_slots(samples, "10ms", t_max=t_max)
         assert_array_equal(slotted.law.pmf, [0.25, 0, 0, 0, 0, 0, 0.25])
         assert (slotted.lost, slotted.late, slotted.law.lost) == (1, 1, 0.5)
-    with pytest.raises(ValueError, match="longer --slot, or a shorter timeout"):
+    with pytest.raises(ValueError, match="longer `slot`, or a shorter timeout"):
         delays.to_slots(samples, "1ns")
     with pytest.raises(ValueError, match="with its unit"):
         delays.to_slots(samples, "10")

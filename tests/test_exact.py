@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import REFERENCE, batch_of, law_of, padded, paper_grid, pmfs
 
 import aoii_jax as aj
-from aoii_jax._arrays import powers
-from aoii_jax._exact import certified_under_budget
-from aoii_jax._exact.bellman import budget_policy_below, policy_at
-from aoii_jax._exact.moves import Moves
-from aoii_jax._exact.spells import AtThreshold, Spells
-from aoii_jax._exact.transmission import summarise, transmission
+from aoii_jax._symmetric import certified_under_budget
+from aoii_jax._symmetric.bellman import budget_policy_below, policy_at
+from aoii_jax._symmetric.moves import Moves
+from aoii_jax._symmetric.spells import AtThreshold, Spells
+from aoii_jax._symmetric.transmission import summarise, transmission
+from aoii_jax._xla import powers
 
 CASES = REFERENCE["exact"]
 INF = float("inf")

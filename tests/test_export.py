@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import aoii_jax as aj
-from aoii_jax._arrays import platform
+from aoii_jax._xla import platform
 
 SOLVERS = {
     "expected_aoii": lambda p, law: aj.expected_aoii(p, law, 3),

@@ -12,9 +12,10 @@ import aoii_jax as aj
 
 PACKAGE = Path(aj.__file__).parent
 LAYERS = [
-    ["_arrays"],
+    ["_base"],
+    ["_xla"],
     ["_model"],
-    ["_exact", "_markov", "paper", "mdp", "proof", "_simulation"],
+    ["_symmetric", "_markov", "paper", "mdp", "proof", "_simulation"],
     ["_reading"],
     ["delays", "states"],
     ["_solve"],
@@ -39,7 +40,7 @@ def test_nothing_lies_loose_and_imports_point_one_way():
 NEW_FAMILY = """
 import json, sys
 from fractions import Fraction
-from aoii_jax._arrays.checks import probability
+from aoii_jax._base.checks import probability
 from aoii_jax._model import families
 
 families.FAMILIES["two_slots"] = families.Family(

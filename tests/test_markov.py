@@ -23,8 +23,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from slot_chain import SlotChain, symmetric_matrix
 
 import aoii_jax as aj
-from aoii_jax._arrays import platform
 from aoii_jax._markov import batches, evaluate_threshold
+from aoii_jax._xla import platform
 
 REFERENCE = json.loads(Path(__file__).with_name("reference_sources.json").read_text())["systems"]
 MOTION, LAW = [[0.95, 0.05], [0.35, 0.65]], ([0.5, 0.25, 0.125], 0.125)

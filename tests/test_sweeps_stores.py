@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sweeping import CHUNK, SPEC, TEXT, assert_right, changed, contents, margins
 
 import aoii_jax as aj
-from aoii_jax._reading.files import replacing
+from aoii_jax._base.files import replacing
 from aoii_jax._sweeps import open_sweep, outputs, plan, store
 
 DATA = Path(__file__).parent / "data"

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from symmetric_sums import Sums, slope
 
 import aoii_jax as aj
-from aoii_jax import _exact
+from aoii_jax import _symmetric
 
 INF = float("inf")
 SYSTEMS = json.loads(Path(__file__).with_name("reference_sources.json").read_text())["systems"]
@@ -40,7 +40,7 @@ def listed(group, *keys):
 
 def test_reference_values():
     cases, expected = listed("thresholds", "tau", "aoii", "rate")
-    found = run(_exact.threshold_statistics, [(*case, 1) for case in cases])
+    found = run(_symmetric.threshold_statistics, [(*case, 1) for case in cases])
     assert_allclose(found[:2], expected, rtol=1e-9)
     cases, (cost,) = listed("optimal", "price", "cost")
     best = run(aj.optimal_policy, cases)
@@ -62,7 +62,7 @@ def test_statistics_match_the_slot_level_chain():
         ]
     ]
     expected = np.transpose([symmetric_chain.statistics(*case) for case in cases])
-    assert_allclose(run(_exact.threshold_statistics, cases), expected, rtol=1e-11)
+    assert_allclose(run(_symmetric.threshold_statistics, cases), expected, rtol=1e-11)
     aoii = run(aj.expected_aoii, [case[:5] for case in cases])
     plain = [case[5] == 1 for case in cases]
     assert_allclose(aoii[plain], expected[0, plain], rtol=1e-11)
@@ -75,7 +75,9 @@ def test_rare_changes_and_many_states_keep_their_digits():
         for tau in (0, 1, 3, 10**6, 10**10, INF)
     ]
     expected = [[float(x) for x in Sums(*case[:4]).threshold(case[4])] for case in cases]
-    assert_allclose(run(_exact.threshold_statistics, cases)[:2], np.transpose(expected), rtol=1e-13)
+    assert_allclose(
+        run(_symmetric.threshold_statistics, cases)[:2], np.transpose(expected), rtol=1e-13
+    )
 
 
 @pytest.mark.parametrize("rows", [700, 1], ids=["by Horner's rule", "by tables"])
@@ -86,7 +88,7 @@ def test_a_long_law_keeps_its_digits(rows):
     p, states = np.array([1e-9, 0.01, 0.3]), np.array([5, 40, 10**9])
     law = aj.from_pmf(np.tile(pmf, (700, 1, 1)), 0.125)
     source = aj.symmetric(np.tile(p, (rows, 1)), states)
-    found = jax.jit(lambda *x: _exact.expected_aoii(*x, 1))(source, law)
+    found = jax.jit(lambda *x: _symmetric.expected_aoii(*x, 1))(source, law)
     expected = [float(Sums(*x, pmf, 0.125).threshold(1)[0]) for x in zip(p, states, strict=True)]
     assert_allclose(found[-1], expected, rtol=1e-13)
 
@@ -123,7 +125,7 @@ def test_a_budget_is_spent_on_the_chord():
         assert_allclose(aoii, float(low + (high - low) * (more - case[4]) / (more - less)), 1e-12)
     coins = [(*case[:4], *x) for case, *x in zip(cases, *found[:2], strict=True)]
     budgets = [case[4] for case in cases]
-    assert_allclose(run(_exact.threshold_statistics, coins)[:2], [found.aoii, budgets], 1e-12)
+    assert_allclose(run(_symmetric.threshold_statistics, coins)[:2], [found.aoii, budgets], 1e-12)
 
 
 def test_a_source_with_no_memory_gains_nothing_from_updates():

@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from symmetric_sums import Sums, slope
 
 import aoii_jax as aj
-from aoii_jax._exact import timeout_search
-from aoii_jax._exact.goals import Priced
-from aoii_jax._exact.moves import Moves
-from aoii_jax._exact.timeouts import timeout_under_budget
+from aoii_jax._symmetric import timeout_search
+from aoii_jax._symmetric.goals import Priced
+from aoii_jax._symmetric.moves import Moves
+from aoii_jax._symmetric.timeouts import timeout_under_budget
 
 INF, NAN = float("inf"), float("nan")
 SYSTEMS = json.loads(Path(__file__).with_name("reference_sources.json").read_text())["systems"]

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import typer
 
 import aoii_jax
+from aoii_jax._base import words
 from aoii_jax._cli.output import as_options
 
 COMMANDS = {
@@ -56,7 +57,8 @@ def run(arguments: Sequence[str]) -> int:
     for name, summary in COMMANDS.items():
         app.command(name, short_help=summary)(_command(name, arguments))
     try:
-        app(list(arguments), prog_name="aoii")
+        with words.as_options(states="--n-states"):
+            app(list(arguments), prog_name="aoii")
     except SystemExit as stop:
         return int(stop.code or 0)
     except (ValueError, OSError, ModuleNotFoundError) as error:

@@ -22,7 +22,7 @@ import jaxlib.version
 import numpy as np
 
 from aoii_jax._cli.output import warn
-from aoii_jax._solve import compiled
+from aoii_jax._xla import programs
 
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 
@@ -102,7 +102,7 @@ def _version() -> bytes:
 
 
 def _traced(
-    path: Path, program: compiled.Program, static: tuple[Hashable, ...], shapes: compiled.Shapes
+    path: Path, program: programs.Program, static: tuple[Hashable, ...], shapes: programs.Shapes
 ) -> Callable[..., Any]:
     key = repr((program.__module__, program.__name__, static, shapes, jax.default_backend()))
     name = hashlib.sha256(_version() + key.encode()).hexdigest()[:32]
@@ -129,7 +129,7 @@ def _traced(
 def enable() -> None:
     if jax.config.jax_disable_jit or (path := folder()) is None:  # type: ignore[attr-defined, unused-ignore]
         return
-    compiled.tracer = functools.partial(_traced, path)
+    programs.tracer = functools.partial(_traced, path)
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined, unused-ignore]
         jax.config.update("jax_compilation_cache_dir", str(path))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -8,7 +8,7 @@ from typer import Option
 
 from aoii_jax._cli.options import text
 from aoii_jax._cli.output import as_options, warn
-from aoii_jax._solve.text import timeout_assumed
+from aoii_jax.delays._slots import timeout_assumed
 
 if TYPE_CHECKING:
     from aoii_jax.delays import Samples, Slotted

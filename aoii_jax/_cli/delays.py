@@ -79,7 +79,7 @@ def delays(
     json: Json = False,
 ) -> None:
     """Show what is read from a file of measured delays."""
-    from aoii_jax._reading.units import unit_name
+    from aoii_jax._base.durations import unit_name
 
     if file.slot is None:
         refuse(file, "t_max one_way", "needs --slot")

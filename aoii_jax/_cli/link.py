@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base.words import unknown
 from aoii_jax._cli.delay_options import NEED_A_FILE, FileOptions, read_keywords, timeout_given
 from aoii_jax._cli.options import refuse, text
 from aoii_jax._model.families import FAMILIES, PARAMETERS, discards

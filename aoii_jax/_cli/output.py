@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from aoii_jax._solve.text import table, wrapped
+from aoii_jax._base.text import table, wrapped
 
 Json = Annotated[bool, typer.Option("--json", help="Print strict JSON for programs.")]
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import aoii_jax as aj
+from aoii_jax._base.files import check_target, replacing
 from aoii_jax._cli.delay_options import (
     NEED_A_FILE,
     FileOptions,
@@ -18,7 +19,6 @@ from aoii_jax._cli.delay_options import (
 from aoii_jax._cli.link import LawOptions, as_written, refuse_beside_a_file
 from aoii_jax._cli.options import refuse, text, with_groups
 from aoii_jax._cli.output import Json, print_json, print_table, say, warn
-from aoii_jax._reading.files import check_target, replacing
 
 if TYPE_CHECKING:
     from aoii_jax.proof import AllLawsProof, Counterexample, RationalLaw

@@ -5,10 +5,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from aoii_jax._base.files import check_target
 from aoii_jax._cli import running
 from aoii_jax._cli.options import RunOptions, with_groups
 from aoii_jax._cli.output import Json, print_json, print_table, say, warn
-from aoii_jax._reading.files import check_target
 from aoii_jax._sweeps import store, table
 from aoii_jax._sweeps.doubts import Doubts
 from aoii_jax._sweeps.plan import make_plans

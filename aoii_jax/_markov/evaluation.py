@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers
-from aoii_jax._arrays.fusion import differentiated_as
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Numbers
 from aoii_jax._markov.actions import Actions, Tally, actions_of, wrong_pairs
 from aoii_jax._markov.batches import Batched, Delays, delays_of, over_systems
 from aoii_jax._markov.sizes import at_once, check_size
 from aoii_jax._markov.values import at_renewals, from_age_one, long_run, settled_from, tail_of
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax._model.sources import Source, check_source
+from aoii_jax._xla.fusion import differentiated_as
 
 SEND = checks.probability("send")._replace(allowed="booleans, or probabilities in [0, 1]")
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from aoii_jax._arrays.checks import eps
+from aoii_jax._base.checks import eps
 from aoii_jax._markov.actions import Actions, Tally, flipped, shifted
 from aoii_jax._markov.chains import pick, product, rarest
 from aoii_jax._markov.values import (

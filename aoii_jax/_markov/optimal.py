@@ -10,10 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers
-from aoii_jax._arrays.kernel import as_one_kernel
-from aoii_jax._arrays.platform import Layout, with_layout
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Numbers
 from aoii_jax._markov.actions import actions_of, as_table
 from aoii_jax._markov.batches import Batched, Delays, delays_of, over_systems
 from aoii_jax._markov.chains import rarest
@@ -23,6 +21,8 @@ from aoii_jax._markov.sizes import at_once, check_size, fits_one_kernel
 from aoii_jax._model.arguments import PRICE
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax._model.sources import Source, check_source
+from aoii_jax._xla.kernel import as_one_kernel
+from aoii_jax._xla.platform import Layout, with_layout
 
 MAX_M = 1_000_000
 _STEPS = 40  # of each stage of the search

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Numbers
 from aoii_jax._markov.batches import Batched, Delays, delays_of, over_systems
 from aoii_jax._markov.chains import eliminate, product, stationary
 from aoii_jax._model.laws import DelayLaw, check_law

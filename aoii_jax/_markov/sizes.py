@@ -2,9 +2,9 @@
 
 import jaxlib.version
 
-from aoii_jax._arrays.platform import CPU
 from aoii_jax._markov.actions import Tally
 from aoii_jax._markov.chains import SMALL_PRODUCT
+from aoii_jax._xla.platform import CPU
 
 MAX_ENTRIES = 1 << 27  # of one system's window
 

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from aoii_jax import _exact
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers
-from aoii_jax._arrays.fusion import differentiated_as
+from aoii_jax import _symmetric
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Numbers
 from aoii_jax._markov.actions import Actions, actions_of
 from aoii_jax._markov.batches import Batched, Delays, delays_of, long_scan, over_systems
 from aoii_jax._markov.chains import product
@@ -20,6 +19,7 @@ from aoii_jax._markov.values import tail_of
 from aoii_jax._model.arguments import TAU
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax._model.sources import Markov, Source, check_source
+from aoii_jax._xla.fusion import differentiated_as
 
 _DOUBLINGS = 80  # a threshold from 2^80 up is never reached
 
@@ -113,7 +113,7 @@ def expected_aoii(p: Source | Numbers, law: DelayLaw, tau: Numbers) -> Array:
     """
     if isinstance(p, Markov):
         return evaluate_threshold(p, law, tau).aoii
-    return _exact.expected_aoii(p, law, tau)
+    return _symmetric.expected_aoii(p, law, tau)
 
 
 def transmission_rate(p: Source | Numbers, law: DelayLaw, tau: Numbers) -> Array:
@@ -134,4 +134,4 @@ def transmission_rate(p: Source | Numbers, law: DelayLaw, tau: Numbers) -> Array
     """
     if isinstance(p, Markov):
         return evaluate_threshold(p, law, tau).rate
-    return _exact.transmission_rate(p, law, tau)
+    return _symmetric.transmission_rate(p, law, tau)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from aoii_jax._arrays.checks import (
+from aoii_jax._base.checks import (
+    Domain,
     Numbers,
-    Rule,
     count,
     is_positive,
     is_traced,
@@ -19,15 +19,15 @@ from aoii_jax._arrays.checks import (
 
 MAX_T_MAX = 2_000_000
 
-P = Rule("p", "in (0, 1/2]", lambda x: is_positive(x) & (x <= 0.5), True)
+P = Domain("p", "in (0, 1/2]", lambda x: is_positive(x) & (x <= 0.5), True)
 PRICE = non_negative("price")
-BUDGET = Rule("budget", "0 or more (transmissions per slot)", lambda x: x >= 0)
-TAU = Rule("tau", "a whole number, 0 or more, or inf", lambda x: (x >= 0) & (x.round() == x))
+BUDGET = Domain("budget", "0 or more (transmissions per slot)", lambda x: x >= 0)
+TAU = Domain("tau", "a whole number, 0 or more, or inf", lambda x: (x >= 0) & (x.round() == x))
 T_MAX = count("t_max", MAX_T_MAX)
-TIMEOUT = Rule(
+TIMEOUT = Domain(
     "timeout", "a whole number of slots, 1 or more, or inf", lambda x: (x >= 1) & (x.round() == x)
 )
-_ACTION = Rule("policy", "true or false (1 or 0) in every state", lambda x: (x == 0) | (x == 1))
+_ACTION = Domain("policy", "true or false (1 or 0) in every state", lambda x: (x == 0) | (x == 1))
 
 
 def _no_policy(table: Array) -> np.ndarray:

@@ -4,13 +4,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Rule
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Domain
 from aoii_jax._model.arguments import MAX_T_MAX
 from aoii_jax._model.families import Overflow, discards
 from aoii_jax._model.laws import DelayLaw, from_pmf
 
-SLOT = Rule("slot", "a finite number above 0", lambda x: (x > 0) & (x < np.inf))
+SLOT = Domain("slot", "a finite number above 0", lambda x: (x > 0) & (x < np.inf))
 
 _NEGLIGIBLE = 1e-6
 

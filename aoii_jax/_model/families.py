@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers, Rule
-from aoii_jax._arrays.powers import complement_power
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Domain, Numbers
 from aoii_jax._model.laws import DelayLaw, Extent, assemble, check_t_max, columns, from_pmf
+from aoii_jax._xla.powers import complement_power
 
 Overflow = Literal["deliver", "discard"]
 
@@ -25,7 +25,7 @@ class Family(NamedTuple):
     """Laws with one parameter, on the slots 1…t_max."""
 
     name: str
-    parameter: Rule
+    parameter: Domain
     meaning: str  # of the parameter
     # (parameter, slots, t_max) -> the chance of each slot, and that of outlasting t_max.
     chances: Callable[[Array, Array, Array], tuple[Array, Array]]

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers
-from aoii_jax._arrays.simplex import normalised, total_tolerance
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Numbers
 from aoii_jax._model.arguments import MAX_T_MAX, T_MAX, TIMEOUT
+from aoii_jax._xla.simplex import normalised, total_tolerance
 
 PMF = checks.non_negative("pmf")._replace(allowed="probabilities, none negative")
 LOST = checks.non_negative("lost")._replace(allowed="a probability in [0, 1]")

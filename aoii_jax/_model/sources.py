@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers, Rule, is_positive
-from aoii_jax._arrays.simplex import total_tolerance
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Domain, Numbers, is_positive
 from aoii_jax._model.arguments import P
+from aoii_jax._xla.simplex import total_tolerance
 
 MAX_STATES = 32  # of a source that is solved through its matrix
 
 STATES = checks.count("states", 10**9, least=2)
-LEAVING = Rule("p", "in (0, 1 - 1/states]", lambda x: is_positive(x) & (x < 1), True)
-RISE = Rule("rise", "in (0, 1]", lambda x: is_positive(x) & (x <= 1), True)
+LEAVING = Domain("p", "in (0, 1 - 1/states]", lambda x: is_positive(x) & (x < 1), True)
+RISE = Domain("rise", "in (0, 1]", lambda x: is_positive(x) & (x <= 1), True)
 FALL = RISE._replace(name="fall")
 MATRIX = checks.non_negative("matrix")._replace(allowed="probabilities, none negative")
 
@@ -278,7 +278,7 @@ class SourceFamily(NamedTuple):
 
     name: str
     build: Callable[..., Source]
-    parameters: tuple[Rule, ...]  # the arguments of `build`; the first tells the family
+    parameters: tuple[Domain, ...]  # the arguments of `build`; the first tells the family
 
 
 SOURCES = {

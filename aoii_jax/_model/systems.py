@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers, Rule
-from aoii_jax._arrays.platform import reuse_freed_memory
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Domain, Numbers
 from aoii_jax._model.arguments import P
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax._model.sources import Source, Symmetric, check_source, symmetric
+from aoii_jax._xla.platform import reuse_freed_memory
 
 Result = TypeVar("Result")
 
 
 def check_system(
-    p: Source | Numbers, law: object, *others: tuple[Rule, Numbers]
+    p: Source | Numbers, law: object, *others: tuple[Domain, Numbers]
 ) -> tuple[Any, ...]:
     """A solver's arguments, checked singly and together: `p`, `law`, then the others.
 
@@ -41,7 +41,7 @@ def check_system(
 
 
 def check_symmetric(
-    p: Source | Numbers, law: object, *others: tuple[Rule, Numbers]
+    p: Source | Numbers, law: object, *others: tuple[Domain, Numbers]
 ) -> tuple[Any, ...]:
     """`check_system` for any number of states. The source is a bare p or a `Symmetric`."""
     if not isinstance(p, Source) or (isinstance(p, Symmetric) and p._size == 2):
@@ -64,7 +64,7 @@ def _has_two_states(source: Source) -> bool:
 
 
 def _check_together(
-    source: Array | Source, law: object, others: tuple[tuple[Rule, Numbers], ...]
+    source: Array | Source, law: object, others: tuple[tuple[Domain, Numbers], ...]
 ) -> tuple[Any, ...]:
     reuse_freed_memory()
     law = check_law(law)

@@ -6,7 +6,7 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
 
-from aoii_jax._reading.units import UNITS
+from aoii_jax._base.durations import UNITS
 
 _NUMBER = re.compile(r"<? ?([-+−]?)([.,]?\d[\d.,'’ ]{0,40}?)(e[-+]?\d{1,2})? ?([^\W\d]*)")
 _SPACERS = str.maketrans(dict.fromkeys("'’", " "))

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
+from aoii_jax._base.durations import UNITS
 from aoii_jax._reading.cells import parse_number, tidy
 from aoii_jax._reading.times import is_time
-from aoii_jax._reading.units import UNITS
 
 _NOT_A_TITLE = re.compile(r"nan|[-+]?inf(inity)?|#?n/?a|null|none|#?(div/0|value|ref|num)!")
 _JOINED = frozenset([*UNITS, "out"])  # as in "timed out"

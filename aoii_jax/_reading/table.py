@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base.words import unknown
 from aoii_jax._reading.cells import marks_shown, parse_number, tidy
 from aoii_jax._reading.layout import Layout, Vocabulary, detect, is_comment, is_rule, split
 from aoii_jax._reading.opening import Text

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base.durations import SECOND
+from aoii_jax._base.words import unknown
 from aoii_jax._reading import stamps
 from aoii_jax._reading.stamps import FIELDS, ZEROED, Form
 
-SECOND = 10**9
 DAY = 86_400 * SECOND
 ORDERS = ("dmy", "mdy", "ymd")
 

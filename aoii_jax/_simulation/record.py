@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from aoii_jax._arrays.kernel import as_one_kernel
 from aoii_jax._simulation.slot import Path, World, at_rest, past_threshold, step
+from aoii_jax._xla.kernel import as_one_kernel
 
 NEVER = 1 << 60
 TRACED_STEPS = 1 << 12

@@ -10,25 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers
-from aoii_jax._arrays.kernel import as_one_kernel
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Numbers
 from aoii_jax._model.arguments import TAU, P, check_policy, is_policy, penalty_at
 from aoii_jax._model.laws import DelayLaw, check_law
+from aoii_jax._model.rule import CHANCES, PERIOD, PROBABILITY, check_table
 from aoii_jax._model.sources import Source, Symmetric, check_source
 from aoii_jax._model.systems import flatten_batch, unflatten_batch
 from aoii_jax._simulation import movement
-from aoii_jax._simulation.slot import (
-    PERIOD,
-    PROBABILITY,
-    RULE,
-    Path,
-    World,
-    at_rest,
-    check_rule,
-    past_threshold,
-    step,
-)
+from aoii_jax._simulation.slot import Path, World, at_rest, past_threshold, step
+from aoii_jax._xla.kernel import as_one_kernel
 
 MAX_SLOTS = 2_000_000_000
 MAX_PATH_SLOTS = 50_000_000
@@ -195,7 +186,7 @@ def _simulate(
     if policy.period is not None:
         tau = PERIOD.mask(policy.period)
     if policy.rule is not None:
-        tau = RULE.mask(policy.rule).sum(axis=(-3, -2, -1))
+        tau = CHANCES.mask(policy.rule).sum(axis=(-3, -2, -1))
     if policy.table is not None:
         tau = jnp.where(is_policy(policy.table), tau, jnp.nan)
     chance = PROBABILITY.mask(policy.probability)
@@ -285,7 +276,7 @@ def simulate(
         PROBABILITY.check(probability),
         None if period is None else PERIOD.check(period),
         None if policy is None else check_policy(policy),
-        None if rule is None else check_rule(rule, size),
+        None if rule is None else check_table(rule, size),
     )
     unused = tau is None and policy is None and not checks.is_traced(probability)
     if unused and np.any(np.asarray(probability) != 1):

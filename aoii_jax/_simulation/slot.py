@@ -4,17 +4,10 @@ In each slot the sensor sees the source and may start an update. An update that 
 delay then replaces the estimate, and the source moves. Nothing here uses a transition formula.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-
-from aoii_jax._arrays import checks
-
-PROBABILITY = checks.probability("probability")
-PERIOD = checks.count("period", 10**9)
-RULE = checks.probability("rule")._replace(allowed="booleans or probabilities")
 
 
 class Path(NamedTuple):
@@ -35,17 +28,6 @@ class World(NamedTuple):
     elapsed: Array  # slots that the update in flight has taken; 0 when idle
     delay: Array  # slots that it will take, or more than t_max if it will be discarded
     payload: Array
-
-
-def check_rule(rule: Any, states: int) -> Array:
-    """A table `[..., age, source, estimate]` as probabilities."""
-    rule = RULE.check(rule if checks.is_traced(rule) else np.multiply(np.asarray(rule), 1))
-    if rule.ndim < 3 or rule.shape[-2:] != (states, states) or not rule.shape[-3]:
-        raise ValueError(
-            f"rule must have shape (..., ages, {states}, {states}) for a source of {states} "
-            f"states, got {rule.shape}"
-        )
-    return rule  # type: ignore[no-any-return]
 
 
 def at_rest(state: Array, zero: Array) -> World:

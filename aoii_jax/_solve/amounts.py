@@ -4,10 +4,10 @@ import dataclasses
 import re
 from fractions import Fraction
 
-from aoii_jax._arrays import checks
+from aoii_jax._base import checks
+from aoii_jax._base.durations import parse_duration
+from aoii_jax._base.text import rounded
 from aoii_jax._model.arguments import BUDGET
-from aoii_jax._reading.units import parse_duration
-from aoii_jax._solve.text import rounded
 
 _WORDS = {"second": "s", "minute": "min", "hour": "h", "hr": "h", "d": "day"}
 _RATE_NAMES = {"s": "second", "min": "minute", "h": "hour"}

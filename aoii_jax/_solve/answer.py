@@ -161,8 +161,8 @@ class Answer:
         }
 
     def __repr__(self) -> str:
+        from aoii_jax._base.text import wrapped
         from aoii_jax._solve.report import report
-        from aoii_jax._solve.text import wrapped
 
         return wrapped([*report(self), *(f"Warning: {x}." for x in self.warnings)], 100)
 

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from aoii_jax._markov import periodic
+from aoii_jax._model.link import shared_width
 from aoii_jax._solve import exact
 from aoii_jax._solve.answer import Baseline, whole
-from aoii_jax._solve.compiled import run, shared_width
 from aoii_jax._solve.grids import closing_in
 from aoii_jax._solve.link import Link
 from aoii_jax._solve.question import Question
 from aoii_jax._solve.rule_search import FEW_STATES, system_of
+from aoii_jax._xla.programs import run
 
 THRESHOLDS = {"always": 0.0, "threshold_1": 1.0, "never": math.inf}
 
@@ -24,7 +25,7 @@ _TERMS = 1 << 24  # periods × slots that are tried one by one
 _LONGEST = 1e15
 
 
-def _symmetric(bare: bool, periods: Array, *system: Array) -> dict[str, Array]:
+def _of_symmetric(bare: bool, periods: Array, *system: Array) -> dict[str, Array]:
     return dict(periodic(*exact.system_of(bare, *system), periods)._asdict())
 
 
@@ -41,7 +42,7 @@ def _mean_penalty(question: Question, link: Link, **policy: Any) -> Any:
 def _periodic(question: Question, link: Link, batch: int, periods: np.ndarray) -> np.ndarray:
     count, periods = len(periods), np.resize(periods, batch)  # one shape, and one compilation
     if question.origin.is_symmetric:
-        found = exact.call(_symmetric, (), [periods], question, link)
+        found = exact.call(_of_symmetric, (), [periods], question, link)
     else:
         law = link.padded(), link.lost, link.t_max
         long = question.origin.states > FEW_STATES

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from aoii_jax._arrays.words import counted
+from aoii_jax._base.words import counted
 from aoii_jax._solve.amounts import Clock
 from aoii_jax._solve.answer import Policy
 

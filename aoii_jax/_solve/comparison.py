@@ -3,10 +3,10 @@
 import dataclasses
 import math
 
-from aoii_jax._arrays.words import counted
+from aoii_jax._base.text import table
+from aoii_jax._base.words import counted
 from aoii_jax._solve.amounts import Clock
 from aoii_jax._solve.answer import Answer, Baseline
-from aoii_jax._solve.text import table
 
 
 def _rate_unit(answer: Answer) -> Clock | None:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from aoii_jax import _exact
+from aoii_jax import _symmetric
 from aoii_jax._model.laws import DelayLaw, from_pmf
 from aoii_jax._model.sources import symmetric
 from aoii_jax._solve.answer import NoAnswer, Policy
-from aoii_jax._solve.compiled import Program, run
 from aoii_jax._solve.link import Link
 from aoii_jax._solve.question import Question
+from aoii_jax._xla.programs import Program, run
 
 
 def system_of(bare: bool, p: Array, states: Array, *law: Array) -> tuple[Any, DelayLaw]:
@@ -24,13 +24,13 @@ def system_of(bare: bool, p: Array, states: Array, *law: Array) -> tuple[Any, De
 def _optimum(bare: bool, budgeted: bool, limit: Array, *system: Array) -> dict[str, Array]:
     source, law = system_of(bare, *system)
     if not budgeted:
-        return _exact.optimal_policy(source, law, limit)._asdict()
-    found, certified = _exact.certified_under_budget(source, law, limit)
+        return _symmetric.optimal_policy(source, law, limit)._asdict()
+    found, certified = _symmetric.certified_under_budget(source, law, limit)
     return {**found._asdict(), "certified": certified}
 
 
 def _best_timeout(bare: bool, budgeted: bool, limit: Array, *system: Array) -> dict[str, Array]:
-    from aoii_jax._exact import timeouts
+    from aoii_jax._symmetric import timeouts
 
     search = timeouts.timeout_under_budget if budgeted else timeouts.optimal_timeout
     return dict(search(*system_of(bare, *system), limit)._asdict())
@@ -38,9 +38,9 @@ def _best_timeout(bare: bool, budgeted: bool, limit: Array, *system: Array) -> d
 
 def _thresholds(bare: bool, tau: Array, probability: Array, *system: Array) -> dict[str, Array]:
     source, law = system_of(bare, *system)
-    found = _exact.threshold_statistics(source, law, tau, probability)._asdict()
+    found = _symmetric.threshold_statistics(source, law, tau, probability)._asdict()
     if bare:
-        condition = _exact.condition1(source, law)
+        condition = _symmetric.condition1(source, law)
         found |= {"holds": condition.holds, "margin": condition.margin, "tie": condition.tie}
     return found
 

@@ -7,12 +7,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from jax import Array
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base import checks
+from aoii_jax._base.words import unknown
 from aoii_jax._model.arguments import MAX_T_MAX
 from aoii_jax._model.families import FAMILIES, Overflow, discards
 from aoii_jax._model.laws import DelayLaw, check_one_pmf, from_pmf
-from aoii_jax._solve.compiled import run, shared_width
+from aoii_jax._model.link import shared_width
+from aoii_jax._xla.programs import run
 from aoii_jax.delays import Samples, Slotted
 
 Law: TypeAlias = DelayLaw | Samples | Slotted | Mapping[str, Any]

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base import checks
+from aoii_jax._base.words import unknown
 from aoii_jax._model.arguments import P
 from aoii_jax._model.sources import SOURCES, Source, Symmetric
 

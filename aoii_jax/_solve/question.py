@@ -6,8 +6,8 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from aoii_jax import delays
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base import checks
+from aoii_jax._base.words import unknown
 from aoii_jax._model.arguments import PRICE
 from aoii_jax._solve import amounts
 from aoii_jax._solve.amounts import Clock
@@ -15,7 +15,7 @@ from aoii_jax._solve.link import Law, Link, link_of
 from aoii_jax._solve.origin import Origin, origin_of
 
 if TYPE_CHECKING:
-    from aoii_jax.mdp._penalties import Penalty
+    from aoii_jax._model.penalties import Penalty
 
 METHODS = ("exact", "paper", "rvi", "pi", "simulate")
 
@@ -78,7 +78,7 @@ def _penalty(given: "Penalty | str | None", clock: Clock | None) -> tuple["Penal
     name = given.strip().lower() if isinstance(given, str) else "custom"
     if given is None or name == "linear":
         return None, "linear"
-    from aoii_jax.mdp._penalties import linear, parse_penalty
+    from aoii_jax._model.penalties import linear, parse_penalty
 
     if callable(given):
         return (None, "linear") if given is linear else (given, name)

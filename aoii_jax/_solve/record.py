@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from aoii_jax import delays, states
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base.words import unknown
 from aoii_jax._solve.amounts import Clock
 from aoii_jax._solve.answer import Baseline, Policy
 from aoii_jax._solve.link import Law

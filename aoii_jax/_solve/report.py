@@ -4,10 +4,10 @@ import itertools
 import math
 from typing import Any
 
+from aoii_jax._base.text import printable, rounded
 from aoii_jax._solve.answer import Answer
 from aoii_jax._solve.cases import slots_in_words, spans_in_words
 from aoii_jax._solve.comparison import comparison, replayed, what_is_minimised
-from aoii_jax._solve.text import printable, rounded
 from aoii_jax._solve.trust import intervals, trust
 
 _MOST_CASES = 12

@@ -13,11 +13,12 @@ from aoii_jax._markov.sizes import widest
 from aoii_jax._markov.thresholds import evaluate_threshold
 from aoii_jax._model.arguments import MAX_T_MAX
 from aoii_jax._model.laws import DelayLaw, from_pmf
+from aoii_jax._model.link import shared_width
 from aoii_jax._model.sources import Source, markov
 from aoii_jax._solve.answer import NoAnswer, Policy
-from aoii_jax._solve.compiled import Program, run, shared_width
 from aoii_jax._solve.grids import closing_in
 from aoii_jax._solve.link import Link
+from aoii_jax._xla.programs import Program, run
 
 FEW_STATES = 6  # past which each policy is dear to cost, and any program worth optimising
 

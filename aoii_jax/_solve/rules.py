@@ -8,10 +8,10 @@ import numpy as np
 from aoii_jax._markov.sizes import widest
 from aoii_jax._solve import baselines
 from aoii_jax._solve.answer import Baseline, Findings, Policy, Timeout, whole
-from aoii_jax._solve.compiled import together
 from aoii_jax._solve.link import Link
 from aoii_jax._solve.question import Question
 from aoii_jax._solve.rule_search import Search, System, best_threshold, rule_of, search
+from aoii_jax._xla.programs import in_parallel
 from aoii_jax.delays import _bootstrap
 
 MAX_TIMEOUTS = 5000
@@ -114,7 +114,7 @@ def _spread(question: Question, policy: Policy, timeouts: list[int | None]) -> d
 
 
 def _baselines(question: Question, system: System, rule: Policy) -> dict[str, Baseline]:
-    plain, clock = together(
+    plain, clock = in_parallel(
         lambda: [system.threshold(tau) for tau in baselines.THRESHOLDS.values()],
         lambda: baselines.best_period(question, system.link),
     )

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from aoii_jax import _exact, _markov
-from aoii_jax._arrays.words import counted
+from aoii_jax import _markov, _symmetric
+from aoii_jax._base.text import printable, table, wrapped
+from aoii_jax._base.words import counted
 from aoii_jax._model.families import FAMILIES, by_name
 from aoii_jax._model.laws import DelayLaw, with_timeout
 from aoii_jax._model.sources import Source
@@ -18,7 +19,6 @@ from aoii_jax._solve.answer import whole
 from aoii_jax._solve.link import Law
 from aoii_jax._solve.question import Question, ask
 from aoii_jax._solve.solve import find, measurement_notes
-from aoii_jax._solve.text import printable, table, wrapped
 
 if TYPE_CHECKING:
     from aoii_jax.states import Log
@@ -140,9 +140,9 @@ def _cost_function(question: Question) -> tuple[Cost, int | None]:
 
         def cost(source: Any, law: DelayLaw, price: Array) -> tuple[Any, Any]:
             if question.budget is None:
-                priced = _exact.optimal_policy(source, law, price)
+                priced = _symmetric.optimal_policy(source, law, price)
                 return priced.cost, priced.threshold
-            mixed = _exact.optimal_under_budget(source, law, price)
+            mixed = _symmetric.optimal_under_budget(source, law, price)
             return mixed.aoii, mixed.threshold
 
     return cost, timeout

@@ -12,7 +12,7 @@ from aoii_jax._solve.answer import Answer, Baseline, Findings, Policy, whole
 from aoii_jax._solve.cases import cases
 from aoii_jax._solve.link import Law
 from aoii_jax._solve.question import Question, ask
-from aoii_jax._solve.text import discarded, timeout_assumed
+from aoii_jax.delays._slots import discarded, timeout_assumed
 
 if TYPE_CHECKING:
     from aoii_jax.states import Log

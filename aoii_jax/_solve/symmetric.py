@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from aoii_jax._model.link import shared_width
 from aoii_jax._solve import baselines, exact
 from aoii_jax._solve.answer import Findings, NoAnswer, Policy, Timeout, whole
-from aoii_jax._solve.compiled import shared_width, together
 from aoii_jax._solve.link import Link
 from aoii_jax._solve.question import Question
+from aoii_jax._xla.programs import in_parallel
 from aoii_jax.delays import _bootstrap
 
 _FEW_TIMEOUTS = 12  # of a variant, which are all tried even unasked
@@ -69,7 +70,7 @@ def find(question: Question) -> Findings:
     link, asked = question.link, question.wants_best_timeout
     fixed = link.cut(question.timeout)
     drawn = _with_resamples(question, link if asked else fixed)
-    free, given = together(
+    free, given = in_parallel(
         lambda: exact.optima(question, link, True, drawn if asked else None),
         lambda: exact.optima(question, fixed, False, None if asked else drawn),
     )
@@ -92,7 +93,7 @@ def find(question: Question) -> Findings:
     if question.uses_mdp or question.method == "paper":
         policy = _by_another_route(question, used)
         policy = policy._replace(certified=policy.certified and (is_best or not asked))
-    completed, clock = together(
+    completed, clock = in_parallel(
         functools.partial(_completed, question, used, policy),
         functools.partial(baselines.best_period, question, used),
     )

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from aoii_jax._arrays.checks import Rule, first_bad
-from aoii_jax._arrays.words import unknown
-from aoii_jax._reading.units import parse_duration
+from aoii_jax._base.checks import Domain, first_bad
+from aoii_jax._base.durations import parse_duration
+from aoii_jax._base.words import unknown
 
 MAX_AXIS = 10_000_000
 
@@ -41,7 +41,7 @@ def number(name: str, value: object) -> float:
 class Axis:
     """An axis whose length is known, and whose values take no memory until they are asked for."""
 
-    rule: Rule
+    rule: Domain
     length: int
     make: Callable[[], np.ndarray]
 
@@ -58,7 +58,7 @@ class Axis:
         return values.astype(np.int64) if name in _INTEGERS else values
 
 
-def read_axis(rule: Rule, given: Any, number: Reader = number) -> Axis:
+def read_axis(rule: Domain, given: Any, number: Reader = number) -> Axis:
     """`number` reads each value of a list, and the ends and the step of a range."""
     name = rule.name
     if isinstance(given, Mapping):

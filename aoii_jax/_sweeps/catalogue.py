@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base.words import unknown
 from aoii_jax._model import families
 from aoii_jax._sweeps import sources
 

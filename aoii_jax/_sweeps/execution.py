@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeVar, get_args
 
 import jax
 
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base.words import unknown
 from aoii_jax._sweeps.plan import Chunk
 
 Device = Literal["cpu", "gpu"]

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base import checks
+from aoii_jax._base.durations import parse_duration
+from aoii_jax._base.words import unknown
 from aoii_jax._model import families
 from aoii_jax._model.arguments import T_MAX, TIMEOUT
 from aoii_jax._model.laws import check_one_pmf
-from aoii_jax._reading.units import parse_duration
 from aoii_jax._sweeps.axes import Axis, check_keys, number, read_axis, slots_of
 from aoii_jax.delays._reading import KEYWORDS
 

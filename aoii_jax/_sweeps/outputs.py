@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from aoii_jax import _exact, _markov
-from aoii_jax._arrays.checks import eps, working_dtype
-from aoii_jax._arrays.compiler import sooner
-from aoii_jax._exact.condition import checked_condition1
-from aoii_jax._exact.timeouts import optimal_timeout, timeout_under_budget
+from aoii_jax import _markov, _symmetric
+from aoii_jax._base.checks import eps, working_dtype
 from aoii_jax._model import families
 from aoii_jax._model.laws import DelayLaw, from_pmf, with_timeout
 from aoii_jax._sweeps import catalogue, sources
 from aoii_jax._sweeps.catalogue import RULE_KINDS, VERDICT, Question
+from aoii_jax._symmetric.condition import checked_condition1
+from aoii_jax._symmetric.timeouts import optimal_timeout, timeout_under_budget
+from aoii_jax._xla.compiler import quick_to_compile
 
 # Computed beside the outputs of each solver that can fail, so that none fails in silence.
 SOUND = "_sound"
@@ -84,8 +84,10 @@ def _fixed(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
 
 def _optimum(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
     if "budget" in at:
-        return _exact.optimal_under_budget(source, _timed_law(recipe, at), at["budget"])._asdict()
-    return _exact.optimal_policy(source, _timed_law(recipe, at), at["price"])._asdict()
+        return _symmetric.optimal_under_budget(
+            source, _timed_law(recipe, at), at["budget"]
+        )._asdict()
+    return _symmetric.optimal_policy(source, _timed_law(recipe, at), at["price"])._asdict()
 
 
 def _timeout(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
@@ -152,7 +154,7 @@ def _rule_timeout(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Field
 
 def _mdp(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
     from aoii_jax import mdp
-    from aoii_jax.mdp._penalties import parse_penalty
+    from aoii_jax._model.penalties import parse_penalty
 
     assert recipe.variant is not None
     m, method, penalty, preempt, tol, max_steps = recipe.variant
@@ -193,7 +195,7 @@ def _with_slopes(
     return jax.jvp(lambda x: solve({**at, variable: x}), (point,), (jnp.ones_like(point),))
 
 
-@functools.partial(jax.jit, static_argnums=0, compiler_options=sooner())
+@functools.partial(jax.jit, static_argnums=0, compiler_options=quick_to_compile())
 def compute(recipe: Recipe, at: dict[str, Array]) -> Fields:
     """The outputs of one chunk. Each axis in `at` lies along its own dimension."""
     at = {"price": jnp.zeros((), working_dtype()), **at}

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, get_args
 import jax
 import numpy as np
 
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base.words import unknown
 from aoii_jax._markov import sizes as markov_sizes
 from aoii_jax._model import families
 from aoii_jax._sweeps import catalogue, outputs, sources
@@ -147,7 +147,7 @@ def _chunk_shape(grid: Grid, most: int) -> tuple[int, ...]:
 
 
 def _check_mdp(grid: Grid, variant: Variant) -> None:
-    from aoii_jax.mdp._penalties import parse_penalty, tabulate
+    from aoii_jax._model.penalties import parse_penalty, tabulate
     from aoii_jax.mdp._problem import check_direct_width, check_size
 
     tabulate(parse_penalty(variant.penalty), check_size(variant.m, grid.timed_width))

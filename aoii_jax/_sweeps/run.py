@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from aoii_jax._arrays import checks
+from aoii_jax._base import checks
 from aoii_jax._sweeps import doubts, store
 from aoii_jax._sweeps.catalogue import attributes_of, dtype_of
 from aoii_jax._sweeps.doubts import Doubts

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from aoii_jax._arrays.checks import Numbers, Rule
+from aoii_jax._base.checks import Domain, Numbers
 from aoii_jax._model.arguments import P
 from aoii_jax._model.sources import MATRIX, SOURCES, Source, Symmetric
 from aoii_jax._sweeps.axes import check_keys
@@ -32,7 +32,7 @@ class SweptSource:
     file: Path | None = None
 
     @property
-    def rules(self) -> tuple[Rule, ...]:
+    def rules(self) -> tuple[Domain, ...]:
         """One for each of its axes."""
         if self.family is None:
             return (P,)

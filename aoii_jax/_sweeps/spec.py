@@ -13,8 +13,8 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base import checks
+from aoii_jax._base.words import unknown
 from aoii_jax._markov.optimal import MAX_M
 from aoii_jax._model import families
 from aoii_jax._model.arguments import BUDGET, MAX_T_MAX, PRICE, T_MAX, TAU
@@ -308,7 +308,7 @@ def _rule_m(table: object, size: int | None) -> int | None:
 
 
 def _variant(table: object) -> Variant:
-    from aoii_jax.mdp._penalties import parse_penalty
+    from aoii_jax._model.penalties import parse_penalty
     from aoii_jax.mdp._solvers import MAX_STEPS, TOL
 
     given = check_keys(table, Variant._fields, "[mdp]")

@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from aoii_jax._reading.files import force_to_disk, replacing
+from aoii_jax._base.files import force_to_disk, replacing
 from aoii_jax._sweeps import doubts
 from aoii_jax._sweeps.catalogue import attributes_of, dtype_of
 from aoii_jax._sweeps.doubts import Doubts

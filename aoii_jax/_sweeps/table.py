@@ -4,7 +4,7 @@ import csv
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from aoii_jax._reading.files import replacing
+from aoii_jax._base.files import replacing
 
 if TYPE_CHECKING:
     import xarray

@@ -4,7 +4,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from aoii_jax._arrays import checks
+from aoii_jax._base import checks
 from aoii_jax._model.arguments import BUDGET, PRICE, TIMEOUT, P
 from aoii_jax._model.laws import from_pmf, with_timeout
 from aoii_jax.delays._slots import Slotted
@@ -79,15 +79,15 @@ def bootstrap(
     Returns:
         The interval for the optimal AoII, and how often each threshold wins.
     """
-    from aoii_jax import _exact
-    from aoii_jax._exact import timeouts
+    from aoii_jax import _symmetric
+    from aoii_jax._symmetric import timeouts
 
     p, price = P.check_scalar(p), PRICE.check_scalar(price)
     if budget is not None and price:
         raise ValueError("give a price or a budget, but not both")
     drawn = resample(slotted, resamples, seed)
     laws = from_pmf(drawn[:, :-1], drawn[:, -1])
-    solvers: Any = _exact.optimal_policy, _exact.optimal_under_budget
+    solvers: Any = _symmetric.optimal_policy, _symmetric.optimal_under_budget
     if timeout == "best":
         solvers = timeouts.optimal_timeout, timeouts.timeout_under_budget
     elif timeout is not None:

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from aoii_jax._reading.units import unit_name
+from aoii_jax._base.durations import unit_name
 
 FIGURES = ("minimum", "mean", "maximum")
 

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from aoii_jax._reading.units import MILLISECOND, unit_name
+from aoii_jax._base.durations import MILLISECOND, unit_name
 from aoii_jax.delays._samples import MAX_PROBES
 
 MICROSECOND = MILLISECOND / 1000

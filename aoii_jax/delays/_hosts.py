@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aoii_jax._reading.units import MILLISECOND
+from aoii_jax._base.durations import MILLISECOND
 from aoii_jax.delays._found import Found
 from aoii_jax.delays._samples import Host, Samples
 

@@ -3,12 +3,12 @@
 import inspect
 from collections.abc import Iterable
 
+from aoii_jax._base.durations import parse_unit
 from aoii_jax._reading.documents import Documents, is_json
 from aoii_jax._reading.opening import MAX_BYTES as MAX_BYTES
 from aoii_jax._reading.opening import MAX_LINE as MAX_LINE
 from aoii_jax._reading.opening import File, Text, opened
 from aoii_jax._reading.table import decimal_mark
-from aoii_jax._reading.units import parse_unit
 from aoii_jax.delays._formats import (
     atlas,
     cyclictest,

@@ -8,8 +8,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from aoii_jax._arrays.words import counted
-from aoii_jax._reading.units import MILLISECOND
+from aoii_jax._base.durations import MILLISECOND
+from aoii_jax._base.words import counted
 from aoii_jax.delays._figures import disagreements
 from aoii_jax.delays._found import Found, check_probes
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoii_jax._reading.units import MILLISECOND
+from aoii_jax._base.durations import MILLISECOND
 
 MAX_PROBES = 100_000_000
 

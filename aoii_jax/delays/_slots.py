@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aoii_jax._reading.units import MILLISECOND, parse_duration
+from aoii_jax._base.durations import MILLISECOND
+from aoii_jax._base.words import counted, named
+from aoii_jax._model.clock import Clock
 from aoii_jax.delays._samples import Samples
 
 if TYPE_CHECKING:
@@ -33,6 +35,8 @@ class Slotted:
     late: int
     slot_ms: float
     _origin: tuple[Samples, np.ndarray] | None = dataclasses.field(default=None, repr=False)
+    _t_max_is_given: bool = dataclasses.field(default=False, repr=False)
+    _is_halved: bool = dataclasses.field(default=False, repr=False)
 
     @functools.cached_property
     def sequence(self) -> np.ndarray | None:
@@ -79,19 +83,45 @@ def _slots_taken(values: np.ndarray, slots_per_unit: Fraction) -> np.ndarray:
     return np.asarray(np.maximum(slots, 1))
 
 
-def _timeout(t_max: int | str, slot: Fraction) -> int:
-    if isinstance(t_max, str):
-        slots = parse_duration("t_max", t_max) / slot
-        if slots.denominator != 1:
-            raise ValueError(
-                f"t_max must be a whole number of slots, and {t_max} is {float(slots):g}"
-            )
-        return int(slots)
-    if type(t_max) is int and 1 <= t_max <= MAX_SLOTS:
-        return t_max
-    from aoii_jax._arrays import checks  # which loads JAX
-
-    return checks.static_count("t_max", t_max)
+def count_by_slot(
+    samples: Samples,
+    clock: Clock,
+    t_max: int | str | None,
+    one_way: bool,
+    timeout: int | None = None,
+) -> Slotted:
+    """`to_slots`. A timeout stands in for the longest delay if there is none, or it is too long."""
+    if not isinstance(one_way, bool | np.bool_):
+        raise ValueError(f"one_way must be True or False, got {one_way!r}")
+    values, counts = samples._arrivals
+    taken = _slots_taken(values, samples.unit / clock.seconds / (1 + int(one_way)))
+    if t_max is not None:
+        longest = clock.whole_slots("t_max", t_max)
+    elif timeout is not None and not (len(taken) and taken[-1] <= MAX_SLOTS):
+        longest = timeout
+    elif len(taken):
+        longest = int(taken[-1])
+    else:
+        raise ValueError(
+            f"every probe was lost, so no delay suggests a timeout: pass {named('t_max')}"
+        )
+    if longest > MAX_SLOTS:
+        raise ValueError(
+            f"the {'timeout' if t_max or timeout else 'longest delay'} is {longest:,} slots of "
+            f"{clock.slot}, and the limit is {MAX_SLOTS:,}: use a longer {named('slot')}, or a "
+            f"shorter timeout with {named('t_max')}"
+        )
+    in_time = taken <= longest
+    by_slot = np.bincount(taken[in_time].astype(int) - 1, counts[in_time], longest)
+    return Slotted(
+        by_slot.astype(np.int64),
+        samples.lost,
+        int(counts[~in_time].sum()),
+        float(clock.seconds / MILLISECOND),
+        (samples, taken),
+        t_max is not None,
+        bool(one_way),
+    )
 
 
 def to_slots(
@@ -102,33 +132,15 @@ def to_slots(
     Args:
         samples: what `read` returned.
         slot: a time with its unit, such as "10ms".
-        t_max: the timeout, in slots or as a time. Later arrivals are discarded, as losses are. By
-            default it is the longest delay seen.
+        t_max: the longest that an update holds the link, in slots or as a time. Later arrivals are
+            discarded, as losses are. By default it is the longest delay seen, and a lost update
+            then waits for any longer `timeout` that a later call gives.
         one_way: halve the delays, which are round trips.
 
     Returns:
         The counts by slot. Their `law` is what the solvers take.
     """
-    if not isinstance(one_way, bool | np.bool_):
-        raise ValueError(f"one_way must be True or False, got {one_way!r}")
-    length = parse_duration("slot", slot)
-    values, counts = samples._arrivals
-    taken = _slots_taken(values, samples.unit / length / (1 + int(one_way)))
-    if t_max is None and not len(taken):
-        raise ValueError("every probe was lost, so no delay suggests a timeout: pass --t-max")
-    longest = int(taken[-1]) if t_max is None else _timeout(t_max, length)
-    if longest > MAX_SLOTS:
-        raise ValueError(
-            f"the {'longest delay' if t_max is None else 'timeout'} is {longest:,} slots of "
-            f"{slot}, "
-            f"and the limit is {MAX_SLOTS:,}: use a longer --slot, or a shorter timeout with "
-            "--t-max"
-        )
-    in_time = taken <= longest
-    by_slot = np.bincount(taken[in_time].astype(int) - 1, counts[in_time], longest)
-    late = int(counts[~in_time].sum())
-    slot_ms = float(length / MILLISECOND)
-    return Slotted(by_slot.astype(np.int64), samples.lost, late, slot_ms, (samples, taken))
+    return count_by_slot(samples, Clock(slot), t_max, one_way)
 
 
 def flip_probability(dwell: str, slot: str) -> float:
@@ -141,9 +153,22 @@ def flip_probability(dwell: str, slot: str) -> float:
     Returns:
         slot / dwell.
     """
-    p = parse_duration("slot", slot) / parse_duration("dwell", dwell)
+    p = 1 / Clock(slot).in_slots("dwell", dwell)
     if p > Fraction(1, 2):
         raise ValueError(
             f"dwell must be at least two slots of {slot}, got {dwell}: use a shorter slot"
         )
     return float(p)
+
+
+def discarded(slotted: Slotted, slots: int) -> str:
+    late = slotted.late + int(slotted.counts[slots:].sum())
+    return f"{slotted.lost:,} lost and {late:,} late of {slotted.total:,} updates are discarded"
+
+
+def timeout_assumed(slotted: Slotted, time: str, is_given: bool) -> str:
+    why = "from `t_max`" if is_given else "the longest delay seen; `t_max` sets another"
+    return (
+        f"Timeout assumed: {counted(slotted.t_max, 'slot')}, or {time} ({why}). "
+        f"{discarded(slotted, slotted.t_max)} then. The answer depends on this timeout."
+    )

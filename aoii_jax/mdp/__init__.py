@@ -9,7 +9,7 @@ Values and policies are arrays indexed `[..., Δ, t, i]`, of shape (*batch, m + 
 t = 0 both entries of the last axis are the idle state. Nothing here uses the exact solver.
 """
 
-from aoii_jax.mdp._penalties import deadline, exponential, linear, quadratic
+from aoii_jax._model.penalties import deadline, exponential, linear, quadratic
 from aoii_jax.mdp._policies import Threshold, threshold_of, threshold_policy
 from aoii_jax.mdp._problem import MAX_BATCH_STATES, MAX_DIRECT_WIDTH, MAX_STATES
 from aoii_jax.mdp._solvers import (

@@ -7,17 +7,17 @@ import math
 import jax
 import numpy as np
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Numbers
 from aoii_jax._model.arguments import TAU, penalty_at
 from aoii_jax._model.laws import DelayLaw
+from aoii_jax._model.penalties import Penalty, growth_rate, linear, tabulate
 from aoii_jax._model.systems import check_system
 from aoii_jax.mdp import _ages
-from aoii_jax.mdp._penalties import Penalty, growth_rate, linear, tabulate
 
 MAX_AGES = 1 << 22  # that are summed one by one
 MAX_TERMS = 1 << 32  # ages × delays
-_PERIOD = checks.Rule(
+_PERIOD = checks.Domain(
     "period", "a whole number of slots, 1 or more, or inf", lambda x: (x >= 1) & (x.round() == x)
 )
 _ACCURACY = 1e-13

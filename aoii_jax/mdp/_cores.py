@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from aoii_jax._arrays import checks
+from aoii_jax._base import checks
 from aoii_jax._model.systems import flatten_batch, unflatten_batch
 from aoii_jax.mdp._problem import Problem
 

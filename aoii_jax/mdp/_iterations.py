@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from aoii_jax._arrays.checks import eps
+from aoii_jax._base.checks import eps
 from aoii_jax.mdp import _backups, _direct
 from aoii_jax.mdp._problem import System
 from aoii_jax.mdp._stencil import (

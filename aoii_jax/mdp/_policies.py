@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Numbers
 from aoii_jax._model.arguments import TAU, check_policy, is_policy, mask_policy
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax.mdp._problem import check_size

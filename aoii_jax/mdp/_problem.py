@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers, Rule
-from aoii_jax._arrays.platform import CPU, Layout, with_layout
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Domain, Numbers
 from aoii_jax._model.arguments import PRICE, P
 from aoii_jax._model.laws import DelayLaw, discard_pmf
 from aoii_jax._model.systems import check_system, flatten_batch
+from aoii_jax._xla.platform import CPU, Layout, with_layout
 
 Result = TypeVar("Result")
 
@@ -22,7 +22,7 @@ MAX_STATES = 10_000_000
 MAX_BATCH_STATES = 200_000_000
 MAX_DIRECT_WIDTH = 1024
 
-DISCOUNT = Rule("discount", "in (0, 1]", lambda x: (x > 0) & (x <= 1))
+DISCOUNT = Domain("discount", "in (0, 1]", lambda x: (x > 0) & (x <= 1))
 
 
 class System(NamedTuple):

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers, Rule
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Domain, Numbers
 from aoii_jax._model.arguments import check_policy, is_policy
 from aoii_jax._model.laws import DelayLaw
+from aoii_jax._model.penalties import Costs, Penalty, tabulate
 from aoii_jax._model.systems import unflatten_batch
 from aoii_jax.mdp import _iterations, _truncation
 from aoii_jax.mdp._cores import across_cores
 from aoii_jax.mdp._gradient import with_gradient
 from aoii_jax.mdp._iterations import Outcome
-from aoii_jax.mdp._penalties import Costs, Penalty, tabulate
 from aoii_jax.mdp._problem import (
     Problem,
     System,
@@ -42,7 +42,7 @@ from aoii_jax.mdp._stencil import (
 
 TOL = checks.non_negative("tol")
 MAX_STEPS = checks.count("max_steps", 10**9)
-BELOW_ONE = Rule("discount", "in (0, 1)", lambda x: (x > 0) & (x < 1))
+BELOW_ONE = Domain("discount", "in (0, 1)", lambda x: (x > 0) & (x < 1))
 
 
 class Solution(NamedTuple):

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Numbers
 from aoii_jax._model.laws import DelayLaw
-from aoii_jax.mdp._penalties import Penalty, tabulate
+from aoii_jax._model.penalties import Penalty, tabulate
 from aoii_jax.mdp._problem import check_problem, check_size
 
 if TYPE_CHECKING:

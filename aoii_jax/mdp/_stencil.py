@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from aoii_jax._arrays.checks import eps
+from aoii_jax._base.checks import eps
 from aoii_jax.mdp._problem import System
 
 ROUNDING_ULPS = 8

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from aoii_jax.mdp._penalties import OFFSETS, Costs, growth_rate
+from aoii_jax._model.penalties import OFFSETS, Costs, growth_rate
 from aoii_jax.mdp._problem import System
 from aoii_jax.mdp._stencil import Channel, States, follow, outlook_from, widened
 

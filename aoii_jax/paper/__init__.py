@@ -19,8 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers, Rule
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Domain, Numbers
 from aoii_jax._model.arguments import MAX_T_MAX, TAU, P
 from aoii_jax._model.families import two_point
 from aoii_jax._model.laws import DelayLaw, check_law
@@ -52,13 +52,13 @@ MAX_SIZE = 1024
 _MAX_TAU = 32
 _ENTRIES_AT_A_TIME = 1 << 22
 
-_FINITE_TAU = Rule(
+_FINITE_TAU = Domain(
     "tau", "a finite whole number, 0 or more", lambda x: TAU.accepts(x) & (x < np.inf)
 )
-_POSITIVE_TAU = Rule(
+_POSITIVE_TAU = Domain(
     "tau", "a finite whole number, 1 or more", lambda x: _FINITE_TAU.accepts(x) & (x > 0)
 )
-_COROLLARY_TAU = Rule("tau", "0 or 1", lambda x: (x == 0) | (x == 1))
+_COROLLARY_TAU = Domain("tau", "0 or 1", lambda x: (x == 0) | (x == 1))
 
 
 @functools.partial(jax.jit, static_argnames=("function", "size"))
@@ -95,7 +95,7 @@ def _check_size(width: int, tau: int = 0) -> None:
 
 def _by_threshold(
     function: Callable[..., Any],
-    rule: Rule,
+    rule: Domain,
     p: Numbers,
     law: DelayLaw,
     tau: Numbers,

@@ -7,7 +7,7 @@ import xarray
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base.words import unknown
 from aoii_jax.plots._labels import axis_label, number
 
 MAX_CELLS = 25_000_000

@@ -14,13 +14,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from aoii_jax._arrays.words import unknown
-from aoii_jax._exact.all_laws import condition1_all_laws
+from aoii_jax._base.words import unknown
 from aoii_jax._model.families import geometric
 from aoii_jax._simulation import simulate
 from aoii_jax._sweeps import sweep
 from aoii_jax._sweeps.spec import load
 from aoii_jax._sweeps.sweep_file import shipped
+from aoii_jax._symmetric.all_laws import condition1_all_laws
 from aoii_jax.plots import _style
 from aoii_jax.plots._axes import ScaleError, set_log
 from aoii_jax.plots._labels import T_MAX, held, law_name, number, output_label, settings

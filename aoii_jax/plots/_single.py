@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from aoii_jax._arrays.checks import Numbers
+from aoii_jax._base.checks import Numbers
 from aoii_jax._model.laws import DelayLaw
 from aoii_jax._simulation import Path
 from aoii_jax.plots._labels import T_MAX

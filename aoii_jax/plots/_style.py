@@ -19,7 +19,7 @@ from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
-from aoii_jax._reading.files import check_target, replacing
+from aoii_jax._base.files import check_target, replacing
 
 Size = tuple[float, float]
 

@@ -10,7 +10,7 @@ import xarray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base.words import unknown
 from aoii_jax._sweeps import open_sweep
 from aoii_jax._sweeps.catalogue import split_derivative
 from aoii_jax.plots import _style

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from aoii_jax._arrays import checks
+from aoii_jax._base import checks
 from aoii_jax.proof._form import Piece, outcome, twice_entry, whole
 from aoii_jax.proof._laws import RationalLaw, checked_t_max, two_point
 

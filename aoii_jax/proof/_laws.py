@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from fractions import Fraction
 from typing import NamedTuple, TypeAlias
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Rule
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Domain
+from aoii_jax._base.words import unknown
 from aoii_jax._model.families import FAMILIES, discards
 from aoii_jax._model.laws import LOST, PMF
 
@@ -40,7 +40,7 @@ def _too_many_digits() -> ValueError:
     )
 
 
-def _fraction(rule: Rule, value: Exact) -> Fraction:
+def _fraction(rule: Domain, value: Exact) -> Fraction:
     text = str(value)
     if len(text) > 2 * MAX_DIGITS or re.search(r"[eE][-+]?0*[1-9]\d{3}", text):
         raise _too_many_digits()

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aoii_jax.states._log import Log, as_option, check_log
+from aoii_jax._base.durations import exactly
+from aoii_jax.states._log import Log, check_log
 
 if TYPE_CHECKING:
     from aoii_jax._model.sources import Source
@@ -121,7 +122,7 @@ def fitted(log: Log, slot: str | None) -> tuple[np.ndarray, bool]:
     matrix, exact = matrix_from(log, log._counts, length)
     if not reaches(matrix).all():
         raise ValueError(
-            f"the record repeats in step with a slot of {as_option(length or 0)}, so some states "
+            f"the record repeats in step with a slot of {exactly(length or 0)}, so some states "
             "would never be seen: choose another --slot"
         )
     return matrix, exact

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoii_jax._arrays.words import counted
-from aoii_jax._reading.times import SECOND
-from aoii_jax._reading.units import parse_duration
+from aoii_jax._base.durations import SECOND, exactly, in_words, nanoseconds
+from aoii_jax._base.words import counted
 
 MAX_STATES = 32
 
@@ -74,7 +73,7 @@ class Log:
     def __str__(self) -> str:
         what = "a log of changes" if self.kind == "changes" else "samples with no times"
         if self._period:
-            what = f"samples {as_option(self._period)} apart"
+            what = f"samples {exactly(self._period)} apart"
         whose = f" of {self.entity!r}" * bool(self.entity)
         length = f" over {in_words(self.seconds)}" if self.seconds else ""
         return (
@@ -114,25 +113,3 @@ def check_log(log: object) -> Log:
     if not isinstance(log, Log):
         raise ValueError(f"log must come from aj.states.read, got {log!r:.60}")
     return log
-
-
-def nanoseconds(name: str, text: str) -> int:
-    length = round(parse_duration(name, text) * SECOND)
-    if not 1 <= length <= 10**17:
-        raise ValueError(f"{name} must be from 1ns to three years, got {text}")
-    return length
-
-
-def as_option(ns: int) -> str:
-    """A duration exactly, as an option takes it."""
-    for unit, places in (("s", 9), ("ms", 6), ("us", 3)):
-        if ns >= 10**places:
-            return f"{ns // 10**places}.{ns % 10**places:0{places}}".rstrip("0").rstrip(".") + unit
-    return f"{ns}ns"
-
-
-def in_words(seconds: float) -> str:
-    """A duration to three digits."""
-    units = (("days", 86_400, 2), ("h", 3600, 2), ("min", 60, 2), ("s", 1, 1), ("ms", 1e-3, 1))
-    name, size = next(((x, n) for x, n, least in units if seconds >= n * least), ("µs", 1e-6))
-    return f"{float(f'{seconds / size:.3g}'):g} {name}" if seconds else "0 s"

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base.durations import nanoseconds
+from aoii_jax._base.words import unknown
 from aoii_jax._reading import times
 from aoii_jax._reading.cells import tidy
 from aoii_jax._reading.numbers import Numbers
@@ -17,7 +18,7 @@ from aoii_jax._reading.opening import File, Text, opened
 from aoii_jax._reading.table import Table, decimal_mark
 from aoii_jax.states import _columns, _labels
 from aoii_jax.states._layout import layout_of
-from aoii_jax.states._log import Log, nanoseconds
+from aoii_jax.states._log import Log
 from aoii_jax.states._timeline import Timeline, spells_of, timeline
 
 MAX_ROWS = 10_000_000

@@ -7,17 +7,17 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from aoii_jax._arrays import checks
-from aoii_jax._arrays.checks import Numbers
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Numbers
+from aoii_jax._base.durations import SECOND, exactly
+from aoii_jax._base.words import unknown
 from aoii_jax._model.arguments import PRICE
 from aoii_jax._model.laws import DelayLaw
-from aoii_jax._reading.times import SECOND
 from aoii_jax._simulation import record
 from aoii_jax._simulation.record import Progress, Sender
 from aoii_jax._simulation.slot import Path
 from aoii_jax.delays import Samples, Slotted
-from aoii_jax.states._log import Log, as_option, check_log
+from aoii_jax.states._log import Log, check_log
 from aoii_jax.states._replay_inputs import POOL, Delays, Track, delays_of, sender_of, track_of
 
 MAX_STEPS = 10**9
@@ -272,9 +272,9 @@ def replay(
         if law is asked.link.samples and slot == own("slot", None):
             law = asked.link.slotted  # halved, and cut short, as they were for the answer
     if slot is None and isinstance(law, Slotted):
-        slot = as_option(round(law.slot_ms * 10**6))
+        slot = exactly(round(law.slot_ms * 10**6))
     length = check_log(log)._slot(slot)
-    slot = slot or (None if length is None else as_option(length))
+    slot = slot or (None if length is None else exactly(length))
     price = float(PRICE.check_scalar(0 if price is None else price))
     seed = checks.static_count("seed", seed, least=0)
     passes = None if repeats is None else checks.static_count("repeats", repeats, 100_000)

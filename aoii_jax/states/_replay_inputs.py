@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoii_jax._base.durations import exactly, parse_duration
 from aoii_jax._model.arguments import TAU, TIMEOUT
 from aoii_jax._model.laws import check_law
-from aoii_jax._reading.units import parse_duration
+from aoii_jax._model.rule import PERIOD, PROBABILITY, check_table
 from aoii_jax._simulation.record import NEVER, Link, Record, Sender
-from aoii_jax._simulation.slot import PERIOD, PROBABILITY, check_rule
 from aoii_jax.delays import Samples, Slotted, to_slots
-from aoii_jax.states._log import Log, as_option
+from aoii_jax.states._log import Log
 
 MAX_SLOTS = 10**12
 POOL = 1 << 16
@@ -48,7 +48,7 @@ def track_of(log: Log, slot: int | None) -> Track:
     ends = np.cumsum(spells.lengths)
     if (count := int(ends[-1]) * tick // slot) > MAX_SLOTS or int(ends[-1]) * tick >= 2**63:
         raise ValueError(
-            f"the record is {count:,} slots of {as_option(slot)}, and the limit of a replay is "
+            f"the record is {count:,} slots of {exactly(slot)}, and the limit of a replay is "
             f"{MAX_SLOTS:,}, or 290 years: use a longer slot"
         )
     firsts = np.flatnonzero(np.diff(spells.pieces, prepend=-1))
@@ -77,7 +77,7 @@ def sender_of(policy: Any, probability: Any, period: Any, states: int) -> Sender
         tau, chance = (tau, chance) if chance else (tau + 1, 1.0)
     else:
         tau, chance = 0, 1.0
-    chances = np.ones((1, 1, 1)) if table is None else np.asarray(check_rule(table, states), float)
+    chances = np.ones((1, 1, 1)) if table is None else np.asarray(check_table(table, states), float)
     if chances.ndim > 3:
         raise ValueError(f"replay takes one rule, got a batch of shape {chances.shape[:-3]}")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aoii_jax._arrays import checks
+from aoii_jax._base import checks
 from aoii_jax.states._fitting import fitted, matrix_from
 from aoii_jax.states._log import Log
 

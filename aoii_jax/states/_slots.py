@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from aoii_jax._reading.times import SECOND
+from aoii_jax._base.durations import SECOND, exactly, in_words
 from aoii_jax.states._fitting import check_changes
-from aoii_jax.states._log import Log, as_option, check_log, in_words
+from aoii_jax.states._log import Log, check_log
 from aoii_jax.states._summary import mean_lengths
 
 if TYPE_CHECKING:
@@ -76,4 +76,4 @@ def propose_slot(log: Log, samples: "Samples | None" = None, *, one_way: bool = 
     slot, reason = max(wishes, key=lambda wish: wish[0])
     if slot > (longest := at_most(spell / _FEWEST_FOR_A_SPELL)):
         slot, reason = longest, f"a longer one would blur the state {briefest[:-1]}"
-    return Proposal(as_option(slot), f"A slot of {as_option(slot)} was chosen: {reason}.")
+    return Proposal(exactly(slot), f"A slot of {exactly(slot)} was chosen: {reason}.")

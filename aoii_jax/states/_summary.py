@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from aoii_jax._arrays.words import counted
-from aoii_jax._reading.times import SECOND
+from aoii_jax._base.durations import SECOND, exactly, in_words
+from aoii_jax._base.words import counted
 from aoii_jax.states._fitting import check_changes, fitted
-from aoii_jax.states._log import Log, as_option, check_log, in_words
+from aoii_jax.states._log import Log, check_log
 
 _FEW_CHANGES = 10
 _FEWEST_SPELLS = 8
@@ -114,8 +114,8 @@ def _about_the_slot(log: Log, slot: int | None, exact: bool) -> list[str]:
     found = []
     if slot and log._period and slot < 0.95 * log._period:
         found.append(
-            f"the slot, {as_option(slot)}, is finer than the record's sampling, every "
-            f"{as_option(log._period)}. The record cannot show shorter spells, or when between two "
+            f"the slot, {exactly(slot)}, is finer than the record's sampling, every "
+            f"{exactly(log._period)}. The record cannot show shorter spells, or when between two "
             "samples a change came, so neither can the fit or the replay"
         )
     if not exact:
@@ -127,7 +127,7 @@ def _about_the_slot(log: Log, slot: int | None, exact: bool) -> list[str]:
     if slot and slot != log._period and 0 < means.min() < 2 * slot:
         found.append(
             f"{log.states[np.argmin(means)]!r} lasts {in_words(means.min() / SECOND)} on average, "
-            f"so slots of {as_option(slot)} miss many of its spells: use a shorter slot"
+            f"so slots of {exactly(slot)} miss many of its spells: use a shorter slot"
         )
     return found
 
@@ -165,7 +165,7 @@ def summarise(log: Log, slot: str | None = None) -> Summary:
         counts,
         spent / max(spent.sum(), 1),
         mean_lengths(log) * (log._tick or SECOND) / SECOND,
-        None if length is None else as_option(length),
+        None if length is None else exactly(length),
         matrix,
         tuple(found),
         log._tick is not None,

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoii_jax._arrays.words import counted
-from aoii_jax._reading.times import DAY, SECOND
-from aoii_jax.states._log import Spells, in_words
+from aoii_jax._base.durations import SECOND, in_words
+from aoii_jax._base.words import counted
+from aoii_jax._reading.times import DAY
+from aoii_jax.states._log import Spells
 
 _SILENCE = 10  # times the upper quartile of the steps, in a log that repeats itself
 

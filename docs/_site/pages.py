@@ -21,7 +21,7 @@ _LISTINGS = {".py": "python", ".toml": "toml"}
 _SECTIONS = {
     "_solve": "One system, the whole answer",
     "_model": "Sources and delay laws",
-    "_exact": "Symmetric sources, in closed form",
+    "_symmetric": "Symmetric sources, in closed form",
     "_markov": "Any source",
     "_simulation": "Simulation",
     "_sweeps": "Sweeps",

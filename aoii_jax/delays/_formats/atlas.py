@@ -2,7 +2,7 @@
 
 import math
 
-from aoii_jax._arrays.words import counted
+from aoii_jax._base.words import counted
 from aoii_jax._reading.documents import Documents, Record
 from aoii_jax.delays._figures import FIGURES
 from aoii_jax.delays._found import Found, Options

@@ -6,10 +6,10 @@ import re
 
 import numpy as np
 
-from aoii_jax._arrays.words import counted
+from aoii_jax._base.durations import unit_name
+from aoii_jax._base.words import counted
 from aoii_jax._reading.documents import Documents, Record
 from aoii_jax._reading.opening import Text
-from aoii_jax._reading.units import unit_name
 from aoii_jax.delays._figures import FIGURES, disagreements, figures_of
 from aoii_jax.delays._found import MICROSECOND, NANOSECOND, Found, Options
 

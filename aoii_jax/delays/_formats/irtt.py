@@ -3,7 +3,7 @@
 import math
 import re
 
-from aoii_jax._arrays.words import unknown
+from aoii_jax._base.words import unknown
 from aoii_jax._reading.documents import Documents, Record
 from aoii_jax._reading.opening import Text
 from aoii_jax.delays._figures import FIGURES

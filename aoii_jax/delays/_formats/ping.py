@@ -2,8 +2,8 @@
 
 import re
 
+from aoii_jax._base.durations import UNITS
 from aoii_jax._reading.opening import Text
-from aoii_jax._reading.units import UNITS
 from aoii_jax.delays._figures import FIGURES
 from aoii_jax.delays._formats import windows_ping
 from aoii_jax.delays._formats.addresses import addresses

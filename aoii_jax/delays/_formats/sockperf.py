@@ -2,7 +2,7 @@
 
 import re
 
-from aoii_jax._arrays.words import counted
+from aoii_jax._base.words import counted
 from aoii_jax._reading.layout import Layout, Vocabulary, split
 from aoii_jax._reading.opening import Text
 from aoii_jax._reading.table import Table

@@ -8,10 +8,10 @@ from fractions import Fraction
 
 import numpy as np
 
+from aoii_jax._base.durations import MILLISECOND
 from aoii_jax._reading.cells import parse_number, tidy
 from aoii_jax._reading.numbers import Numbers, plain_floats
 from aoii_jax._reading.table import Table
-from aoii_jax._reading.units import MILLISECOND
 from aoii_jax.delays._found import Options
 from aoii_jax.delays._tables.words import LOSS_WORDS, REMARK
 

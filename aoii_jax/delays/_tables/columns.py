@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoii_jax._base.durations import UNITS
 from aoii_jax._reading.cells import parse_number, tidy
 from aoii_jax._reading.layout import Vocabulary, chosen, unit_in, words
 from aoii_jax._reading.table import Table
-from aoii_jax._reading.units import UNITS
 from aoii_jax.delays._formats.addresses import addresses
 from aoii_jax.delays._found import Options
 from aoii_jax.delays._tables import words as known

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aoii_jax._arrays.words import counted
+from aoii_jax._base.words import counted
 from aoii_jax.delays._found import Found
 
 _REORDERED = 64  # a number that falls back further starts a new run

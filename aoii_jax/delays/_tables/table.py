@@ -8,13 +8,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from aoii_jax._arrays.words import counted
+from aoii_jax._base.durations import MILLISECOND, UNITS, unit_name
+from aoii_jax._base.words import counted
 from aoii_jax._reading.cells import tidy
 from aoii_jax._reading.layout import unit_in
 from aoii_jax._reading.numbers import plain_floats
 from aoii_jax._reading.opening import Text
 from aoii_jax._reading.table import Table
-from aoii_jax._reading.units import MILLISECOND, UNITS, unit_name
 from aoii_jax.delays._found import NANOSECOND, Found, Options
 from aoii_jax.delays._tables import cells, columns, remarks, sequence, stamps, status
 from aoii_jax.delays._tables.cells import BLANK, MOST_COUNTED, OVERFLOW, label_of

@@ -1,1 +1,0 @@
-"""How XLA is made fast, and how an argument is checked. Nothing here knows of the AoII."""

@@ -1,0 +1,1 @@
+"""How an argument is checked, a duration read, a file written and a table of text printed."""

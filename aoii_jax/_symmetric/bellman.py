@@ -1,0 +1,123 @@
+"""When a threshold is optimal among all policies, and the certificate that it is.
+
+g(τ) is what transmitting at Δ = τ gains over waiting, under threshold τ. The optimal threshold is
+the least with g(τ) ≥ 0. From τ to τ + 1, g · slots rises by s · slots(τ + 1).
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from aoii_jax._base.checks import eps
+from aoii_jax._symmetric.moves import Moves
+from aoii_jax._symmetric.spells import AtThreshold, one_sooner
+from aoii_jax._symmetric.threshold import Cycle, cycle, mixture, or_never
+from aoii_jax._symmetric.transmission import Transmission
+from aoii_jax._xla.fusion import ratio
+from aoii_jax._xla.powers import decay_rate
+
+TIE_ULPS = 8
+_SPENT_ULPS = 1024  # q^τ has the rounding of its exponent, which reaches 700
+
+
+class OptimalPolicy(NamedTuple):
+    """Transmit whenever the channel is idle and the AoII is `threshold` or more.
+
+    Attributes:
+        threshold: a whole number from 1 up (the smallest, of tied ones), or `inf` for never.
+        aoii: the long-run mean AoII, in slots.
+        rate: transmissions per slot.
+        cost: `aoii + price * rate`.
+        certified: whether the Bellman equation confirms that no policy at all costs less.
+    """
+
+    threshold: Array
+    aoii: Array
+    rate: Array
+    cost: Array
+    certified: Array
+
+
+class BudgetPolicy(NamedTuple):
+    """When idle, transmit always above `threshold`, and with `probability` at it.
+
+    Attributes:
+        threshold: a whole number from 1 up, or `inf` for never.
+        probability: 1 where the budget does not bind, and 0 for a threshold of `inf`.
+        aoii: the long-run mean AoII, in slots.
+        rate: transmissions per slot, at most the budget.
+    """
+
+    threshold: Array
+    probability: Array
+    aoii: Array
+    rate: Array
+
+
+class Gain(NamedTuple):
+    value: Array  # g(τ) · slots
+    rounding: Array  # a value this close to zero is a tie
+
+
+def gain(moves: Moves, one: Transmission, at: AtThreshold, totals: Cycle, price: Array) -> Gain:
+    p, s, right, duration = moves.p, one.gain_slope, one.wrong_to_right, one.duration
+    for_it = s * at.tau * totals.slots + one.slope * (moves.decay * right + p * duration)
+    ages = one.cost_from_wrong + one.slope * one.age_after_wrong + s * at.spells.cost
+    against = moves.mixing * (ages + price) + s * p * (right - moves.a * duration) * at.before.ages
+    return Gain(for_it - against, TIE_ULPS * eps(p) * for_it)
+
+
+def horizon(moves: Moves) -> Array:
+    """The threshold that is reached too seldom to differ from never transmitting."""
+    return jnp.ceil(ratio(-math.log(eps(moves.p)), decay_rate(moves.a)))
+
+
+def _signs(one: Transmission, tau: Array, totals: Cycle, here: Gain) -> tuple[Array, Array]:
+    """Whether g(τ) ≥ 0, and whether τ = 1 or g(τ − 1) ≤ 0."""
+    sooner = here.value - one.gain_slope * totals.slots
+    return here.value >= -2 * here.rounding, (tau == 1) | (sooner <= 2 * here.rounding)
+
+
+def policy_at(
+    moves: Moves, one: Transmission, at: AtThreshold, price: Array, useless: Array
+) -> OptimalPolicy:
+    """A threshold's costs and its certificate. A bad system is NaN, and not certified."""
+    totals = cycle(moves, one, at)
+    worth_it, not_sooner = _signs(one, at.tau, totals, gain(moves, one, at, totals, price))
+    never = (at.tau >= horizon(moves)) | (useless & (price > 0))
+    aoii, rate = or_never(never, moves, totals.performance)
+    cost = aoii + price * rate
+    bad = jnp.isnan(cost)
+    fields = jnp.where(never, jnp.inf, at.tau), aoii, rate
+    tau, aoii, rate = (jnp.where(bad, cost, field) for field in fields)
+    certified = ~bad & (useless | ((never | worth_it) & not_sooner))
+    return OptimalPolicy(tau, aoii, rate, cost, certified)
+
+
+def spendable(budget: Array) -> Array:
+    """A budget that a threshold can meet. No rate exceeds 1, and a budget of 0 needs no search."""
+    return jnp.where((budget == 0) | (budget > 2), 2, budget)
+
+
+def budget_policy_below(
+    moves: Moves, one: Transmission, later: AtThreshold, budget: Array, useless: Array
+) -> tuple[BudgetPolicy, Array]:
+    """The mixture of threshold τ with `later`, τ + 1, and its certificate.
+
+    If g(τ) ≥ 0 at price 0, both are optimal at the price at which they tie. Then no policy does
+    better than a mixture that spends the budget, or than τ itself if it is optimal at price 0.
+    """
+    at = one_sooner(moves.a, later)
+    totals = cycle(moves, one, at)
+    probability, mixed = mixture(totals, cycle(moves, one, later), spendable(budget))
+    never = (budget == 0) | ((at.tau >= horizon(moves)) & (budget > 2 * eps(budget)))
+    aoii, rate = or_never(never, moves, mixed)
+    worth_it, not_sooner = _signs(one, at.tau, totals, gain(moves, one, at, totals, 0 * rate))
+    slack = _SPENT_ULPS * eps(rate) * rate
+    best = never | useless | (worth_it & (not_sooner | (rate + slack >= budget)))
+    bad = jnp.isnan(aoii + budget)
+    fields = jnp.where(never, jnp.inf, at.tau), jnp.where(never, 0, probability), aoii, rate
+    policy = BudgetPolicy(*(jnp.where(bad, jnp.nan, field) for field in fields))
+    return policy, ~bad & best & (rate - slack <= budget)

@@ -1,0 +1,73 @@
+"""The derivatives of an optimum: search with none, then measure the threshold found with them.
+
+A small change moves no threshold, so these are the optimum's own. On a useless link all thresholds
+tie, and the one that counts is the one that wins just inside the edge.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from aoii_jax._model.laws import DelayLaw
+from aoii_jax._symmetric import edges, search
+from aoii_jax._symmetric.ages import with_spells
+from aoii_jax._symmetric.bellman import BudgetPolicy, OptimalPolicy, spendable
+from aoii_jax._symmetric.moves import Moves
+from aoii_jax._symmetric.performance import measure
+from aoii_jax._symmetric.spells import AtThreshold
+from aoii_jax._symmetric.threshold import Performance, cycle, mixture, or_never
+from aoii_jax._symmetric.transmission import System, rate_when_wrong, summarise, transmission
+from aoii_jax._xla.fusion import elementwise
+
+
+def _nan_where_bad(*parts: Array) -> Array:
+    """1 for each good system, and NaN for each that has NaN among its parts."""
+    return jnp.where(jnp.isnan(sum(parts)), jnp.nan, 1).astype(parts[0].dtype)
+
+
+def _best_inside(moves: Moves, law: DelayLaw, price: Array) -> OptimalPolicy:
+    moves, law = edges.just_inside(moves, law)
+    result: OptimalPolicy = search.best_policy(summarise(moves, law), law, lax.stop_gradient(price))
+    return result
+
+
+def at_price(moves: Moves, law: DelayLaw, price: Array) -> OptimalPolicy:
+    """The values of `search.best_policy`."""
+    system, inside = summarise(moves, law), _best_inside(moves, law, price)
+    useless = system.is_useless
+    edge = useless & (price == 0)
+    # Where a price already rules out transmitting, the threshold is the same on both sides.
+    tau = jnp.where(useless & (price > 0), jnp.inf, inside.threshold)
+    aoii, rate = measure(system, law, tau)
+    rate = jnp.where(edge, rate_when_wrong(system), rate)
+    # On a useless link any price stops all transmission, so the cost does not move with it.
+    cost = aoii + jnp.where(useless, 0, price * rate)
+    good, certified = _nan_where_bad(cost, price), inside.certified | useless
+    tau = good * jnp.where(edge, 1, tau)
+    return OptimalPolicy(tau, good * aoii, good * rate, good * cost, certified & (good == 1))
+
+
+def _mixture(system: System, each: list[AtThreshold], budget: Array) -> tuple[Array, Array, Array]:
+    """The probability, AoII and rate from τ, τ + 1 and the free optimum inside an edge."""
+    sooner, later, inside = (cycle(system.moves, transmission(system), at) for at in each)
+    probability, (aoii, rate) = mixture(sooner, later, budget)
+    later_inside = system.is_useless & (each[2].tau > each[0].tau)
+    return probability, jnp.where(later_inside, inside.performance.aoii, aoii), rate
+
+
+def _mixed_tile(*operands: Any) -> list[Array]:
+    return elementwise([lambda *x, i=i: _mixture(*x)[i] for i in range(3)], *operands)
+
+
+def within_budget(moves: Moves, law: DelayLaw, budget: Array) -> tuple[BudgetPolicy, Array]:
+    """The values of `search.best_within`."""
+    system = summarise(moves, law)
+    found, certified = search.best_within(*lax.stop_gradient((system, law, budget)))
+    free = _best_inside(moves, law, jnp.zeros((1,) * budget.ndim, budget.dtype)).threshold
+    tau, free = (jnp.where(x < jnp.inf, x, 1) for x in (found.threshold, free))
+    thresholds, never = (tau, tau + 1, free), found.threshold == jnp.inf
+    probability, aoii, rate = with_spells(_mixed_tile, system, law, thresholds, spendable(budget))
+    aoii, rate = or_never(never, moves, Performance(aoii, rate))
+    policy = found.threshold, jnp.where(never, 0, probability), aoii, rate
+    return BudgetPolicy(*(_nan_where_bad(found.aoii) * field for field in policy)), certified

@@ -1,0 +1,152 @@
+"""Find the threshold of each system in a batch. Nothing here has derivatives.
+
+Most systems have a small threshold, so a large batch first tries a few in one pass. The
+certificate tells where that was enough. The tiles that are left walk up the ages until each of
+their systems meets its goal, and past the last age they jump by guesses.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from aoii_jax._model.laws import DelayLaw
+from aoii_jax._symmetric.bellman import (
+    BudgetPolicy,
+    OptimalPolicy,
+    budget_policy_below,
+    policy_at,
+    spendable,
+)
+from aoii_jax._symmetric.goals import Goal, Priced, UnderBudget, last_worth_trying, outlook
+from aoii_jax._symmetric.moves import Moves
+from aoii_jax._symmetric.spells import (
+    AtThreshold,
+    Spells,
+    extend,
+)
+from aoii_jax._symmetric.transmission import System, Transmission, transmission
+from aoii_jax._symmetric.walk import first_pass, walk
+from aoii_jax._xla.fusion import common_shape, fused
+from aoii_jax._xla.platform import is_small
+from aoii_jax._xla.tiles import redo_tiles
+
+Result = TypeVar("Result")
+
+_BLOCK = 8  # ages in one step of a large batch's walk
+_GUESSES = 10  # after these the search bisects, so that it always ends
+
+
+class _Question(NamedTuple, Generic[Result]):
+    """What to look for, given a price or a budget, and what to report of the threshold found."""
+
+    goal: Callable[[Array, Array], Goal]
+    report: Callable[[Moves, Transmission, AtThreshold, Array, Array], Result]
+    blank: Callable[[Array], Result]  # any report of this array's shape
+
+
+_AT_PRICE = _Question(Priced, policy_at, lambda x: OptimalPolicy(x, x, x, x, x != 0))
+_WITHIN_BUDGET = _Question(
+    lambda budget, limit: UnderBudget(jnp.zeros_like(budget), limit, spendable(budget)),
+    budget_policy_below,
+    lambda x: (BudgetPolicy(x, x, x, x), x != 0),
+)
+
+
+def _jump(
+    question: _Question[Result],
+    given: Array,
+    moves: Moves,
+    one: Transmission,
+    limit: Array,
+    walked: tuple[Array, Spells, int],
+) -> Result:
+    """The report on the least threshold that meets the goal.
+
+    Where the walk passed the last age, it lies in a bracket: `low` misses the goal and `high` meets
+    it. Each probe narrows that, and the last is at `high`.
+    """
+    tau, known, last = walked
+
+    def middle(low: Array, high: Array) -> Array:
+        return jnp.floor(low / 2 + high / 2)
+
+    def is_open(low: Array, high: Array) -> Array:
+        return (low < middle(low, high)) & (middle(low, high) < high)
+
+    @fused
+    def probe(system: Any, known: Spells, trusted: Array, bracket: Any) -> Any:
+        (given, moves, one, limit), (low, high, tau) = system, bracket
+        goal, at = question.goal(given, limit), extend(known, last, moves.a, tau)
+        here = outlook(moves, one, at, goal.price)
+        met, guess = goal.is_met(one, here), goal.guess(moves, one, at, here)
+        # A threshold that meets the goal and guesses no lower one is the least.
+        below = jnp.where(met, jnp.where(guess >= tau, tau - 1, low), tau)
+        moving = is_open(low, high)
+        low, high = jnp.where(moving, below, low), jnp.where(moving & met, tau, high)
+        guess = jnp.where(trusted, jnp.clip(guess, low + 1, high - 1), jnp.nan)
+        guess = jnp.where((low < guess) & (guess < high), guess, middle(low, high))
+        then = jnp.where(is_open(low, high), guess, high)
+        report = question.report(moves, one, at, given, limit == 1)
+        return (low, high, then), abs(then - tau) > 0, report
+
+    def step(state: Any) -> Any:
+        count, bracket, *_ = state
+        return count + 1, *probe((given, moves, one, limit), known, count < _GUESSES, bracket)
+
+    furthest = jnp.fmax(question.goal(given, limit).surely_met(moves), tau)
+    bracket = tau - 1, jnp.where(tau > last, furthest, tau), tau
+    zero = jnp.zeros_like(tau)
+    start = jnp.zeros((), jnp.int32), bracket, zero == 0, question.blank(zero)
+    report: Result = lax.while_loop(lambda state: state[2].any(), step, start)[3]
+    return report
+
+
+def _search(question: _Question[Result], block: int, pmf: Array, operands: Any) -> Result:
+    system, lost, t_max, given = operands
+
+    @fused
+    def prepare(system: System, _: Array) -> tuple[Transmission, Array, Array]:
+        return transmission(system), system.stale_delivery, last_worth_trying(system)
+
+    one, begun, limit = prepare(system, given)
+    goal, law = question.goal(given, limit), (pmf, lost, t_max)
+    walked = walk(goal, system.moves, one, begun, law, block)
+    return _jump(question, given, system.moves, one, limit, walked)
+
+
+def _answer(
+    question: _Question[Result],
+    system: System,
+    law: DelayLaw,
+    given: Array,
+    start: Callable[[], tuple[Result, Array | None]],
+) -> Result:
+    """A large batch has a `start`: its first answers, and which of them need a search."""
+    operands = system, law.lost, law.t_max, given
+    if is_small(common_shape(operands), law.width):
+        return _search(question, 1, jnp.moveaxis(law.pmf, -1, 0), operands)
+    tile = functools.partial(_search, question, max(1, min(_BLOCK, law.width - 1)))
+    return redo_tiles(tile, law.pmf, operands, *start())
+
+
+def best_policy(system: System, law: DelayLaw, price: Array) -> OptimalPolicy:
+    """The optimum of each system, with its certificate."""
+
+    def first_thresholds() -> tuple[OptimalPolicy, Array]:
+        first = first_pass(system, law, price)
+        return first, ~(first.certified | jnp.isnan(first.cost))
+
+    return _answer(_AT_PRICE, system, law, price, first_thresholds)
+
+
+def best_within(system: System, law: DelayLaw, budget: Array) -> tuple[BudgetPolicy, Array]:
+    """The optimum of each system under a budget, and its certificate."""
+
+    def nothing_known() -> tuple[tuple[BudgetPolicy, Array], None]:
+        zero = jnp.zeros(common_shape((system, budget)), budget.dtype)
+        return _WITHIN_BUDGET.blank(zero), None
+
+    return _answer(_WITHIN_BUDGET, system, law, budget, nothing_known)

@@ -1,0 +1,146 @@
+"""Walk up the ages, raising each system's threshold until it meets its goal. No derivatives."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from aoii_jax._model.laws import DelayLaw, discard_pmf
+from aoii_jax._symmetric.bellman import (
+    OptimalPolicy,
+    policy_at,
+)
+from aoii_jax._symmetric.goals import Goal, Priced, advance, last_worth_trying
+from aoii_jax._symmetric.moves import Moves
+from aoii_jax._symmetric.spells import (
+    AtThreshold,
+    Spells,
+    first_restart,
+    inflow,
+    no_spells,
+)
+from aoii_jax._symmetric.transmission import System, Transmission, transmission
+from aoii_jax._xla.fusion import fused, in_one_pass, ratio
+from aoii_jax._xla.powers import Wait, short_wait, wait
+from aoii_jax._xla.sums import RUN, compensated, running_sum
+
+_FIRST_AGES = 4  # of the first pass
+_MAGNIFIED = 32  # how much that pass may magnify the rounding of ρ_1
+
+
+class _Progress(NamedTuple):
+    tau: Array
+    spells: Spells
+    dropped: Spells | None  # by rounding, kept only on a long walk
+
+
+@fused
+def _first_ages(
+    system: System, price: Array, lost: Array, delivered: list[Array], discarded: list[Array]
+) -> OptimalPolicy:
+    """The recurrence for ρ runs forwards here, and so needs only the law's first slots.
+
+    That divides its error by λ at each age, so a system stops before it costs digits.
+    """
+    moves, one, spells = system.moves, transmission(system), no_spells(system)
+
+    def restarts() -> Iterator[Array]:
+        restart, pending, doomed = first_restart(system), 1 - lost, lost
+        growth = ratio(1.0, moves.decay)
+        yield restart
+        for arrived, gone in zip(delivered, discarded, strict=True):
+            pending, doomed = pending - arrived, doomed - gone
+            restart = (restart - inflow(moves, pending, doomed)) * growth
+            yield restart
+
+    limit = 2 + sum(moves.decay >= _MAGNIFIED ** (-1 / k) for k in range(1, len(delivered) + 1))
+    goal = Priced(price, jnp.minimum(limit, last_worth_trying(system)))
+    ones = jnp.ones_like(price)
+    start = AtThreshold(spells, ones, Wait(ones, spells.slots, spells.slots))
+    tau, added = advance(goal, moves, one, start, restarts())
+    spells = added._replace(begun=spells.begun + added.begun)
+    at = AtThreshold(spells, tau, short_wait(moves.a, tau - 1, len(delivered) + 1))
+    return policy_at(moves, one, at, price, system.is_useless)
+
+
+def first_pass(system: System, law: DelayLaw, price: Array) -> OptimalPolicy:
+    """The best of the first few thresholds, certified where no other is better."""
+    slots = [jnp.unstack(x[..., : _FIRST_AGES - 1], axis=-1) for x in (law.pmf, discard_pmf(law))]
+    # Gathered beforehand, the slots lie side by side for the long loop.
+    return _first_ages(system, price, law.lost, *in_one_pass(slots))
+
+
+def _restarts(
+    moves: Moves, pending: Sequence[Array], doomed: Sequence[Array], later: Any
+) -> list[Array]:
+    """ρ for a block of ages, given that of the age after them."""
+    found = [later]
+    for chances in zip(reversed(pending), reversed(doomed), strict=True):
+        found.append(moves.decay * found[-1] + inflow(moves, *chances))
+    return found[:0:-1]
+
+
+def walk(
+    goal: Goal,
+    moves: Moves,
+    one: Transmission,
+    begun: Array,
+    law: tuple[Array, Array, Array],
+    block: int,
+) -> tuple[Array, Spells, int]:
+    """The threshold that meets the goal or else passes the last age, its spells, and that age."""
+    pmf, lost, t_max = law
+    blocks, t_max = max(1, math.ceil((len(pmf) - 1) / block)), t_max.astype(pmf.dtype)
+    # One more block, of zeros, gives the last its ρ to start from.
+    padding = [(0, (blocks + 1) * block + 1 - len(pmf))] + [(0, 0)] * lost.ndim
+    pending = running_sum(jnp.pad(pmf, padding)[1:], reverse=True)
+    ages = 1 + lax.broadcasted_iota(pmf.dtype, pending.shape, 0)
+    doomed = jnp.where(ages < t_max[None], lost[None], 0)
+    pending, doomed = (x.reshape(blocks + 1, block, *lost.shape) for x in (pending, doomed))
+    by_age = jnp.unstack(pending, axis=1), jnp.unstack(doomed, axis=1)
+    # Each block's own ρ, then a running sum over blocks, give the ρ at which each block starts.
+    own = _restarts(jax.tree.map(lambda x: x[None], moves), *by_age, 0)[0]
+    first_restarts = running_sum(own, moves.mixing, block, reverse=True)
+
+    @fused
+    def walk_block(system: Any, old: _Progress, age: Array, law: Any) -> _Progress:
+        (goal, moves, one), (lost, t_max, pending, later) = system, law
+        doomed = [jnp.where(t_max - age > k, lost, 0) for k in range(block)]
+        restarts = _restarts(moves, pending, doomed, later)
+        start = AtThreshold(old.spells, age, wait(moves.a, age - 1))
+        tau, added = advance(goal, moves, one, start, restarts)
+        if old.dropped is None:
+            new = _Progress(tau, jax.tree.map(jnp.add, old.spells, added), None)
+        else:
+            sums, dropped = zip(*map(compensated, old.spells, old.dropped, added), strict=True)
+            new = _Progress(tau, Spells(*sums), Spells(*dropped))
+        kept: _Progress = jax.tree.map(functools.partial(lax.select, old.tau == age), new, old)
+        return kept
+
+    def of_block(i: Array) -> tuple[Array, Array]:
+        row = functools.partial(
+            lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
+        )
+        return row(pending, i), row(first_restarts, i + 1)
+
+    def step(state: Any) -> Any:
+        i, (here, later), progress = state
+        age, law = (1 + block * i).astype(pmf.dtype), (lost, t_max, jnp.unstack(here), later)
+        progress = walk_block((goal, moves, one), progress, age, law)
+        return i + 1, of_block(i + 1), progress
+
+    def goes_on(state: Any) -> Array:
+        i, _, progress = state
+        return jnp.logical_and(i < blocks, jnp.any(progress.tau > block * i))
+
+    zero = jnp.zeros_like(begun)
+    start = _Progress(
+        zero + 1, Spells(begun, zero, zero), Spells(zero, zero, zero) if blocks > RUN else None
+    )
+    i = jnp.zeros((), jnp.int32)
+    end = lax.while_loop(goes_on, step, (i, of_block(i), start))[2]
+    return end.tau, end.spells, blocks * block

@@ -1,0 +1,1 @@
+"""How XLA is made fast and accurate. All that depends on a version of jaxlib is here."""

@@ -1,0 +1,15 @@
+"""Options for the programs that the package compiles for itself, where a user waits."""
+
+from typing import Any
+
+import jaxlib.version
+
+
+def quick_to_compile(optimise: bool = True) -> dict[str, Any]:
+    """`compiler_options` that shorten the compiling. Without `optimise`, the code runs slower."""
+    options: dict[str, Any] = {}
+    if jaxlib.version.__version__.startswith("0.10."):  # later versions have no such option
+        options["xla_cpu_use_fusion_emitters"] = False  # the older generator's code is as fast
+    if not optimise:
+        options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    return options

@@ -1,0 +1,151 @@
+"""Run a function over a batch one tile at a time, so that no array holds systems × slots.
+
+A tile is a matrix with a law in each column. Its function gets PMFs of shape (slots, 1, columns)
+and a pytree of arrays that broadcast to (rows, columns), and returns arrays of that shape.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from aoii_jax._xla.platform import CPU, Layout, with_layout
+
+Result = TypeVar("Result")
+
+
+class _Matrix:
+    """A batch with the axes of its laws as columns, and the others as rows."""
+
+    def __init__(self, pmf: Array, by_system: Any) -> None:
+        *laws, self.width = pmf.shape
+        self.shape = np.broadcast_shapes(laws, *(x.shape for x in jax.tree.leaves(by_system)))
+        row_axes = [axis for axis, size in enumerate(laws) if size == 1]
+        column_axes = [axis for axis, size in enumerate(laws) if size != 1]
+        self.sides, self.order = (row_axes, column_axes), row_axes + column_axes
+        self.rows, self.columns = (math.prod(self.shape[i] for i in axes) for axes in self.sides)
+        self.operands = pmf.reshape(1, self.columns, self.width), jax.tree.map(self.of, by_system)
+
+    def of(self, array: Array) -> Array:
+        kept = [
+            [self.shape[i] if any(array.shape[j] != 1 for j in axes) else 1 for i in axes]
+            for axes in self.sides
+        ]
+        spread = jnp.broadcast_to(array.transpose(self.order), kept[0] + kept[1])
+        return spread.reshape(math.prod(kept[0]), math.prod(kept[1]))
+
+    def as_batch(self, matrix: Array) -> Array:
+        whole = jnp.broadcast_to(matrix, (self.rows, self.columns))
+        ordered = whole.reshape([self.shape[axis] for axis in self.order])
+        return ordered.transpose([self.order.index(axis) for axis in range(len(self.shape))])
+
+
+def _in_pieces(function: Callable[[Any], Any], tree: Any, axis: int, total: int, limit: int) -> Any:
+    """Apply `function` to equal pieces of `axis`. A leaf of length 1 there goes to every piece."""
+    if total <= limit:
+        return function(tree)
+    # Padding copies every array, so a somewhat smaller piece that divides the axis is better.
+    least = math.ceil(total / limit)
+    count = next((n for n in range(least, 2 * least) if total % n == 0), least)
+    size = math.ceil(total / count)
+    leaves, structure = jax.tree.flatten(tree)
+
+    def cut(leaf: Array) -> Array:
+        padding = [(0, count * size - total if i == axis else 0) for i in range(leaf.ndim)]
+        split = (*leaf.shape[:axis], count, size, *leaf.shape[axis + 1 :])
+        return jnp.moveaxis(jnp.pad(leaf, padding, mode="edge").reshape(split), axis, 0)
+
+    def apply(pieces: list[Array | None]) -> Any:
+        whole = [x if piece is None else piece for x, piece in zip(leaves, pieces, strict=True)]
+        return function(jax.tree.unflatten(structure, whole))
+
+    def join(stacked: Array) -> Array:
+        joined = lax.collapse(jnp.moveaxis(stacked, 0, axis), axis, axis + 2)
+        return lax.slice_in_dim(joined, 0, total, axis=axis)
+
+    pieces = [cut(leaf) if leaf.shape[axis] != 1 else None for leaf in leaves]
+    return jax.tree.map(join, lax.map(apply, pieces))
+
+
+def over_tiles(function: Callable[[Array, Any], Result], pmf: Array, by_system: Any) -> Result:
+    """`function(pmf, by_system)` for each tile of the batch, put together again."""
+    matrix = _Matrix(pmf, by_system)
+
+    def one_tile(operands: Any) -> Result:
+        pmf, by_system = operands
+        return function(jnp.moveaxis(pmf, -1, 0), by_system)
+
+    def tiled(layout: Layout, operands: Any) -> Any:
+        systems = max(1, layout.tile_entries // matrix.width)
+        across = min(matrix.columns, systems)
+        # Recomputing a tile for the gradient keeps its slots out of the stored residuals.
+        tile = jax.checkpoint(one_tile, prevent_cse=False)
+
+        def strip(operands: Any) -> Any:
+            return _in_pieces(tile, operands, 0, matrix.rows, systems // across)
+
+        return _in_pieces(strip, operands, 1, matrix.columns, across)
+
+    small = matrix.rows * matrix.columns * matrix.width <= CPU.tile_entries
+    matrices = one_tile(matrix.operands) if small else with_layout(tiled, matrix.operands)
+    result: Result = jax.tree.map(matrix.as_batch, matrices)
+    return result
+
+
+def _even_size(total: int, limit: int) -> int:
+    return math.ceil(total / math.ceil(total / max(limit, 1)))
+
+
+def redo_tiles(
+    function: Callable[[Array, Any], Result],
+    pmf: Array,
+    by_system: Any,
+    results: Result,
+    wanted: Array | None,
+) -> Result:
+    """`results`, with the function's in each tile that holds a `wanted` system. No gradient.
+
+    `results` and `wanted` have the shape of the whole batch. None wants every system.
+    """
+    matrix = _Matrix(pmf, by_system)
+    whole = matrix.rows, matrix.columns
+
+    def tiled(layout: Layout, operands: Any, results: Any, wanted: Array | None) -> Any:
+        systems = min(layout.search_systems, layout.search_entries // matrix.width)
+        across = _even_size(matrix.columns, systems)
+        size = _even_size(matrix.rows, systems // across), across
+        down, strips = (math.ceil(n / step) for n, step in zip(whole, size, strict=True))
+        left = jnp.ones(down * strips, bool)
+        if wanted is not None:
+            padded = jnp.pad(wanted, [(0, down * size[0] - whole[0]), (0, -whole[1] % across)])
+            left = padded.reshape(down, size[0], strips, across).any(axis=(1, 3)).ravel()
+
+        def redo(state: tuple[Array, Any]) -> tuple[Array, Any]:
+            left, results = state
+            tile = lax.argmax(left, 0, jnp.int32)
+            place = lax.div(tile, jnp.int32(strips)), lax.rem(tile, jnp.int32(strips))
+            # A tile at the far edge is moved back to fit, and so overlaps its neighbour.
+            corner = [i * step for i, step in zip(place, size, strict=True)]
+
+            def cut(x: Array) -> Array:
+                sizes = [*map(min, x.shape, size), *x.shape[2:]]
+                return lax.dynamic_slice(
+                    x, [*corner, *[np.int32(0)] * (x.ndim - 2)], sizes, allow_negative_indices=False
+                )
+
+            pmf, by_system = jax.tree.map(cut, operands)
+            found = function(jnp.moveaxis(pmf, -1, 0), by_system)
+            put = functools.partial(lax.dynamic_update_slice, allow_negative_indices=False)
+            mended = jax.tree.map(lambda old, new: put(old, new, corner), results, found)
+            return left & (lax.iota(jnp.int32, len(left)) != tile), mended
+
+        return lax.while_loop(lambda state: state[0].any(), redo, (left, results))[1]
+
+    matrices = with_layout(tiled, matrix.operands, *jax.tree.map(matrix.of, (results, wanted)))
+    result: Result = jax.tree.map(matrix.as_batch, matrices)
+    return result

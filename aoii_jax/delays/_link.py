@@ -1,0 +1,52 @@
+"""The one place where a law, in any form that a user may give, becomes a `Link`."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+from aoii_jax._base.words import named, refuse
+from aoii_jax._model.clock import Clock
+from aoii_jax._model.laws import DelayLaw
+from aoii_jax._model.link import Link, Measurements, link_of_law
+from aoii_jax.delays._samples import Samples
+from aoii_jax.delays._slots import Slotted, count_by_slot
+
+Law: TypeAlias = DelayLaw | Samples | Slotted | Mapping[str, Any]
+
+
+def clock_of(slot: str | None, law: object) -> Clock:
+    """The slot that was given, or else that of delays which are already counted by slot."""
+    own = Clock.of_ms(law.slot_ms if isinstance(law, Slotted) else None)
+    return Clock(slot).agreed_with(own, "the delays")
+
+
+def link_of(
+    law: Law,
+    clock: Clock,
+    timeout: int | None = None,
+    t_max: int | str | None = None,
+    one_way: bool = False,
+) -> Link:
+    """`t_max` and `one_way` say how to count `Samples` by slot, as they do in `to_slots`."""
+    if isinstance(law, Samples):
+        if clock.slot is None:
+            raise ValueError(
+                f"measured delays need {named('slot')}, the length of a slot, such as 10ms"
+            )
+        slotted = count_by_slot(law, clock, t_max, one_way, timeout)
+    else:
+        refuse("is for measured delays, as `delays.read` gives them", t_max=t_max, one_way=one_way)
+        if not isinstance(law, Slotted):
+            return link_of_law(law).with_timeout(timeout)
+        slotted = law
+    samples = slotted._origin and slotted._origin[0]
+    measured = Measurements(
+        law,
+        slotted.total,
+        slotted.lost,
+        samples.min_ms if samples else math.nan,
+        bool(samples and samples.round_trip) and not slotted._is_halved,
+        slotted._t_max_is_given,
+        slotted.sequence,
+    )
+    return Link(slotted.pmf, slotted.loss, measured=measured).with_timeout(timeout)
