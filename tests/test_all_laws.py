@@ -128,7 +128,7 @@ def test_the_certificate_alone_is_sound_for_any_form():
         [[[0.5]], [[0.5]], [[0]], [[-3]]], [[[2]], [[1]], [[1]], [[1]]], (4, 400, 4)
     )
     forms[:, :, 0] = 1
-    each = all_laws.Outcomes(*forms, slots=np.ones((400, 4)))
+    each = all_laws.LinearForms(*forms, slots=np.ones((400, 4)))
     certified = np.asarray(jax.jit(jax.vmap(all_laws.certifies))(each, np.full(400, 4)))
     w = rng.dirichlet(np.full(4, 0.3), 2000).T
     b, x, g, y = forms @ w

@@ -12,7 +12,7 @@ import aoii_jax as aj
 from aoii_jax._symmetric import certified_under_budget
 from aoii_jax._symmetric.bellman import budget_policy_below, policy_at
 from aoii_jax._symmetric.moves import Moves
-from aoii_jax._symmetric.spells import AtThreshold, Spells
+from aoii_jax._symmetric.spells import AtThreshold, SpellSums
 from aoii_jax._symmetric.transmission import summarise, transmission
 from aoii_jax._xla import powers
 
@@ -258,7 +258,8 @@ def test_a_wrong_threshold_is_not_certified():
         moves, zero = Moves(p), 0 * tau
         one = transmission(summarise(moves, aj.from_pmf([1.0])))
         at, later = (
-            AtThreshold(Spells(zero, zero, zero), k, powers.wait(p, k - 1)) for k in (tau, tau + 1)
+            AtThreshold(SpellSums(zero, zero, zero), k, powers.wait(p, k - 1))
+            for k in (tau, tau + 1)
         )
         return (
             policy_at(moves, one, at, price, False).certified,

@@ -13,7 +13,7 @@ from symmetric_sums import Sums, slope
 
 import aoii_jax as aj
 from aoii_jax._symmetric import timeout_search
-from aoii_jax._symmetric.goals import Priced
+from aoii_jax._symmetric.goals import AtPrice
 from aoii_jax._symmetric.moves import Moves
 from aoii_jax._symmetric.timeouts import timeout_under_budget
 
@@ -185,7 +185,7 @@ def test_a_losing_timeout_whose_search_stops_short_voids_the_certificate(monkeyp
     pmf, price = [0.05, 0.95], 2.0
     each = run(aj.optimal_policy, [(0.1, 2, *cut(pmf, 0, k), price) for k in (1, 2)])
     assert_array_equal(each.threshold > 1, [True, False])
-    monkeypatch.setattr(Priced, "surely_met", lambda goal, moves: jnp.ones_like(goal.limit))
+    monkeypatch.setattr(AtPrice, "surely_met", lambda goal, moves: jnp.ones_like(goal.limit))
     search = jax.jit(lambda p, law, price: timeout_search.choose(Moves(p), law, price, None))
     found = search(0.1, aj.from_pmf(pmf), price)
     assert found.timeout == 2 and not found.certified

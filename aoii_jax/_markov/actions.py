@@ -3,7 +3,7 @@
 The wrong pairs of estimate y and source x are indexed [y, j], where x = y + 1 + j modulo N. A value
 is a row of columns. The first N² are the chances of reaching each *renewal* first: an idle link
 with each right estimate, and then, for each wrong pair, the end of its transmission if the spell
-began anew on the way. The rest are what is gathered until then, in the order of `Tally`.
+began anew on the way. The rest are what is gathered until then, in the order of `ValueColumn`.
 """
 
 import enum
@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from aoii_jax._markov.batches import Delays, long_scan
+from aoii_jax._markov.batches import LawArrays, long_scan
 from aoii_jax._markov.chains import pick, product, stationary
 
 
-class Tally(enum.IntEnum):
+class ValueColumn(enum.IntEnum):
     """The last columns of a value, counted from the end."""
 
     SLOTS = -1
@@ -94,7 +94,7 @@ class Actions(NamedTuple):
         return self._replace(
             wait=product(self.wait, weights),
             send=product(self.send, weights),
-            per_age=weights[Tally.AGE],
+            per_age=weights[ValueColumn.AGE],
             resting=self.resting._replace(own=product(self.resting.own, weights)),
         )
 
@@ -158,7 +158,7 @@ def _in_flight(matrix: Array, endings: Array, outlasts: Array) -> tuple[Array, A
     return sums, discarded, jnp.moveaxis(moved, 0, 2)
 
 
-def actions_of(matrix: Array, law: Delays, tallies: int = len(Tally)) -> Actions:
+def actions_of(matrix: Array, law: LawArrays, tallies: int = len(ValueColumn)) -> Actions:
     """The actions of one system, with the first few `tallies`."""
     n, dtype = len(matrix), matrix.dtype
     (y, x), states, slots = wrong_pairs(n), np.arange(n), np.arange(1, len(law.pmf) + 1)
@@ -203,7 +203,7 @@ def actions_of(matrix: Array, law: Delays, tallies: int = len(Tally)) -> Actions
         wait=value(matrix[x, y][..., None] * renewal[y], 1, 0, 0, 1, 0),
         send=sending(y, x, renewal[n:].reshape(n, n - 1, -1)),
         carried=carried[y, x],
-        per_age=jnp.eye(n * n + tallies, dtype=dtype)[Tally.AGE],
+        per_age=jnp.eye(n * n + tallies, dtype=dtype)[ValueColumn.AGE],
         resting=Rest(value(stays, 1, 0, 0, 0, leaving.sum(axis=1)), leaving[:, None, None]),
         repeating=Rest(sending(states, states, 0), repeats[:, None, :, None] * anew),
     )

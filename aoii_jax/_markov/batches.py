@@ -23,7 +23,7 @@ class Batched(NamedTuple):
     shape: tuple[int, ...]
 
 
-class Delays(NamedTuple):
+class LawArrays(NamedTuple):
     """What the solvers read of one `DelayLaw`."""
 
     pmf: Array
@@ -31,8 +31,8 @@ class Delays(NamedTuple):
     t_max: Array
 
 
-def delays_of(law: DelayLaw) -> Batched:
-    return Batched(Delays(law.pmf, law.lost, law.t_max), law.shape)
+def law_arrays(law: DelayLaw) -> Batched:
+    return Batched(LawArrays(law.pmf, law.lost, law.t_max), law.shape)
 
 
 def over_systems(function: Callable[..., Result], at_once: int, *arguments: Batched) -> Result:

@@ -63,7 +63,7 @@ def _divide_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
 
 
-def ratio(top: Array, bottom: Array, where: Array) -> Array:
+def ratio_where(top: Array, bottom: Array, where: Array) -> Array:
     """`top / bottom`, and 0 elsewhere, with no NaN in a derivative."""
     return jnp.where(where, _divide(top, jnp.where(where, bottom, 1)), 0)
 
@@ -73,7 +73,7 @@ def rarest(array: Array) -> float:
     return math.pow(np.finfo(array.dtype).tiny, 0.75)
 
 
-class Chain(NamedTuple):
+class EliminatedChain(NamedTuple):
     """A chain with every state eliminated but its roots, one in each closed class."""
 
     steps: Array
@@ -104,7 +104,7 @@ class Chain(NamedTuple):
 
 def eliminate(
     steps: Array, exits: Array, *, mass: Array | None = None, time: Array | None = None
-) -> Chain:
+) -> EliminatedChain:
     """Eliminate the states, those that are left soonest first.
 
     Args:
@@ -135,7 +135,7 @@ def eliminate(
         return (table, pending & ~here, roots | (here & closed)), (state, column)
 
     (_, _, roots), record = long_scan(one, (table, states >= 0, states < 0), None, size)
-    return Chain(steps, roots, *record)
+    return EliminatedChain(steps, roots, *record)
 
 
 def stationary(matrix: Array) -> Array:

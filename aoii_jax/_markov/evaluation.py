@@ -10,8 +10,8 @@ from jax import Array
 
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
-from aoii_jax._markov.actions import Actions, Tally, actions_of, wrong_pairs
-from aoii_jax._markov.batches import Batched, Delays, delays_of, over_systems
+from aoii_jax._markov.actions import Actions, ValueColumn, actions_of, wrong_pairs
+from aoii_jax._markov.batches import Batched, LawArrays, law_arrays, over_systems
 from aoii_jax._markov.sizes import at_once, check_size
 from aoii_jax._markov.values import at_renewals, from_age_one, long_run, settled_from, tail_of
 from aoii_jax._model.laws import DelayLaw, check_law
@@ -37,7 +37,7 @@ class RuleStatistics(NamedTuple):
     spells: Array
 
 
-def poison(*arrays: Array) -> Array:
+def nan_if_any_nan(*arrays: Array) -> Array:
     """1, or NaN if any entry is, in derivatives too."""
     total = sum(x.sum() for x in arrays)
     return 1 + total * jnp.where(jnp.isnan(total), jnp.nan, 0).astype(arrays[0].dtype)
@@ -45,18 +45,18 @@ def poison(*arrays: Array) -> Array:
 
 def statistics(actions: Actions, window: Array, when_right: Array, good: Array) -> RuleStatistics:
     means = good * long_run(actions, at_renewals(actions, window, when_right)).means
-    trapped = means[Tally.TRAPPED]
+    trapped = means[ValueColumn.TRAPPED]
     return RuleStatistics(
-        aoii=jnp.where(trapped > 0, jnp.inf, means[Tally.AGE]),
-        rate=means[Tally.SENDS] + means[Tally.TRAPPED_RATE],
-        wrong=means[Tally.WRONG] + trapped,
-        spells=means[Tally.SPELLS],
+        aoii=jnp.where(trapped > 0, jnp.inf, means[ValueColumn.AGE]),
+        rate=means[ValueColumn.SENDS] + means[ValueColumn.TRAPPED_RATE],
+        wrong=means[ValueColumn.WRONG] + trapped,
+        spells=means[ValueColumn.SPELLS],
     )
 
 
-def _one_rule(every_age: bool, matrix: Array, law: Delays, send: Array) -> RuleStatistics:
+def _one_rule(every_age: bool, matrix: Array, law: LawArrays, send: Array) -> RuleStatistics:
     actions, (estimate, source) = actions_of(matrix, law), wrong_pairs(len(matrix))
-    good, right = poison(matrix, law.pmf, law.lost, send), send[0].diagonal()
+    good, right = nan_if_any_nan(matrix, law.pmf, law.lost, send), send[0].diagonal()
     send = jnp.moveaxis(send, 0, 2)[source, estimate]
     last = send.shape[2] - 1
     top = max(last, 1) if every_age or last <= 1 else settled_from(send)
@@ -70,7 +70,7 @@ def evaluate_batch(source: Source, law: DelayLaw, send: Array, every_age: bool) 
         functools.partial(_one_rule, every_age),
         at_once(source.size, law.width, send.shape[-3]),
         Batched(source.matrix, source.shape),
-        delays_of(law),
+        law_arrays(law),
         Batched(send if send.dtype == bool else SEND.mask(send), send.shape[:-3]),
     )
 

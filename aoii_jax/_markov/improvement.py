@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from aoii_jax._base.checks import eps
-from aoii_jax._markov.actions import Actions, Tally, flipped, shifted
+from aoii_jax._markov.actions import Actions, ValueColumn, flipped, shifted
 from aoii_jax._markov.chains import pick, product, rarest
 from aoii_jax._markov.values import (
     LongRun,
@@ -37,14 +37,14 @@ class Step(NamedTuple):
 def _weights(actions: Actions, run: LongRun, renewals: Array, price: Array) -> tuple[Array, Array]:
     """The least cost of a closed class, and what each column of a value is worth against it."""
     chain, ties = run.chain, _TIES * eps(price)
-    costs = run.by_class[:, Tally.AGE] + price * run.by_class[:, Tally.SENDS]
+    costs = run.by_class[:, ValueColumn.AGE] + price * run.by_class[:, ValueColumn.SENDS]
     cost = jnp.where(chain.roots, costs, jnp.inf).min()
     worth = jnp.stack([price, jnp.ones_like(price), -cost])
     worth = jnp.stack([worth, abs(worth)], axis=1)
     # Staying in a dearer class for ever is worse than any passing cost.
     dearer = chain.roots & (costs > cost * (1 + ties))
     at_roots = jnp.where(dearer, actions.mass / rarest(price), 0)[:, None]
-    rewards = product(renewals[:, Tally.SENDS :], worth) + chain.into_roots(at_roots)
+    rewards = product(renewals[:, ValueColumn.SENDS :], worth) + chain.into_roots(at_roots)
 
     def tidy(row: Array) -> Array:
         """A class that is seldom left would multiply its rounding into a false difference."""
@@ -107,12 +107,12 @@ def improve(actions: Actions, price: Array, send: Array, capped: Array) -> Step:
     bound = cost - jnp.where(stable, 0, jnp.maximum(fallen.max(), 0))
     # A tie can misplace a threshold by `blur` slots, which costs a transmission less than blur².
     blur = 2 * _TIES * eps(price) * price
-    bound -= run.means[Tally.SENDS] * blur * blur
+    bound -= run.means[ValueColumn.SENDS] * blur * blur
     # A rule that can stay wrong for ever has no values. It is mended by waiting at the last age.
     mended = send & (jnp.arange(last + 1) < last)[None, None]
     return Step(
-        aoii=jnp.where(tail.traps, jnp.inf, run.means[Tally.AGE]),
-        rate=run.means[Tally.SENDS],
+        aoii=jnp.where(tail.traps, jnp.inf, run.means[ValueColumn.AGE]),
+        rate=run.means[ValueColumn.SENDS],
         bound=jnp.where(tail_is_best & ~tail.traps, bound, 0),
         send=jnp.where(tail.traps, mended, better),
         stable=stable & ~tail.traps,

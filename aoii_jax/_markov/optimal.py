@@ -13,16 +13,16 @@ from jax.custom_batching import sequential_vmap
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
 from aoii_jax._markov.actions import actions_of, as_table
-from aoii_jax._markov.batches import Batched, Delays, delays_of, over_systems
+from aoii_jax._markov.batches import Batched, LawArrays, law_arrays, over_systems
 from aoii_jax._markov.chains import rarest
-from aoii_jax._markov.evaluation import evaluate_batch, poison
+from aoii_jax._markov.evaluation import evaluate_batch, nan_if_any_nan
 from aoii_jax._markov.improvement import improve
 from aoii_jax._markov.sizes import at_once, check_size, fits_one_kernel
 from aoii_jax._model.arguments import PRICE
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax._model.sources import Source, check_source
 from aoii_jax._xla.kernel import as_one_kernel
-from aoii_jax._xla.platform import Layout, with_layout
+from aoii_jax._xla.platform import DeviceLayout, with_layout
 
 MAX_M = 1_000_000
 _STEPS = 40  # of each stage of the search
@@ -64,9 +64,12 @@ def _tolerance(like: Array) -> float:
     return 1e-10 if like.dtype == np.float64 else 1e-4
 
 
-def _search(m: int, matrix: Array, law: Delays, price: Array) -> _Best:
+def _search(m: int, matrix: Array, law: LawArrays, price: Array) -> _Best:
     """Policy iteration with no cap. If that leaves a gap, the same with the age capped at m."""
-    actions, good = actions_of(matrix, law, tallies=3), poison(matrix, law.pmf, law.lost, price)
+    actions, good = (
+        actions_of(matrix, law, tallies=3),
+        nan_if_any_nan(matrix, law.pmf, law.lost, price),
+    )
     arrives, tolerance = law.pmf.sum() > 0, _tolerance(price)
     # A bound at one price holds at any higher one, where the values could overflow.
     price = jnp.minimum(price, rarest(price) ** -0.25)
@@ -108,13 +111,13 @@ def _best(m: int, source: Source, law: DelayLaw, price: Array) -> _Best:
         best: _Best = as_one_kernel(lambda x: search(*x), system)
         return best
 
-    def laid_out(layout: Layout, source: Source, law: DelayLaw, price: Array) -> _Best:
+    def laid_out(layout: DeviceLayout, source: Source, law: DelayLaw, price: Array) -> _Best:
         one: Callable[..., _Best] = search
         together = at_once(source.size, law.width, m, layout.tile_entries)
         if layout.systems_in_turn:  # their searches differ widely in length
             small = fits_one_kernel(source.size, law.width)
             one, together = sequential_vmap(in_one_kernel if small else search), 1
-        systems = Batched(source.matrix, source.shape), delays_of(law), Batched(price, price.shape)
+        systems = Batched(source.matrix, source.shape), law_arrays(law), Batched(price, price.shape)
         return over_systems(one, together, *systems)
 
     return with_layout(laid_out, source, law, price)

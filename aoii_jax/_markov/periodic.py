@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
-from aoii_jax._markov.batches import Batched, Delays, delays_of, over_systems
+from aoii_jax._markov.batches import Batched, LawArrays, law_arrays, over_systems
 from aoii_jax._markov.chains import eliminate, product, stationary
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax._model.sources import Source, Symmetric, check_source
@@ -36,25 +36,27 @@ class Periodic(NamedTuple):
     rate: Array
 
 
-class _Cases(NamedTuple):
+class _CycleStarts(NamedTuple):
     matrix: Array
     sent: Array  # the law of x
     unrelated: Array  # the law of the case when the estimate says nothing of the source
     following: np.ndarray  # [estimate, source]: the case in which the next cycle begins
 
 
-def _every_case(matrix: Array) -> _Cases:
+def _every_case(matrix: Array) -> _CycleStarts:
     law, size = stationary(matrix), len(matrix)
-    return _Cases(matrix, law, jnp.outer(law, law), np.arange(size * size).reshape(size, size))
+    return _CycleStarts(
+        matrix, law, jnp.outer(law, law), np.arange(size * size).reshape(size, size)
+    )
 
 
-def _lumped(p: Array, states: Array) -> _Cases:
+def _lumped(p: Array, states: Array) -> _CycleStarts:
     """State 0 is x, state 1 is y if that differs, and state 2 is all the rest."""
     a = p / (states - 1)
     rest = a * (states - 2)
     matrix = jnp.stack([1 - p, a, rest, a, 1 - p, rest, a, a, 1 - 2 * a]).reshape(3, 3)
     unrelated = jnp.stack([1 / states, (states - 1) / states])[None]
-    return _Cases(matrix, jnp.ones(1, p.dtype), unrelated, np.array([[0, 1, 1], [1, 0, 1]]))
+    return _CycleStarts(matrix, jnp.ones(1, p.dtype), unrelated, np.array([[0, 1, 1], [1, 0, 1]]))
 
 
 def _slot(matrix: Array, estimates: int) -> tuple[Array, np.ndarray]:
@@ -86,7 +88,7 @@ def _by_source(rows: Array, step: Array) -> Array:
     return product(rows.swapaxes(0, 1), step[: rows.shape[1]]).swapaxes(0, 1)
 
 
-def _cycle(cases: _Cases, law: Delays, period: Array) -> tuple[Any, Any, Any]:
+def _cycle(cases: _CycleStarts, law: LawArrays, period: Array) -> tuple[Any, Any, Any]:
     """Each case's row as the cycle ends, with a delivery and with a discard, and its length."""
     n, estimates, sources = len(cases.matrix), len(cases.following), len(cases.sent)
     step, conserved = _slot(cases.matrix, estimates)
@@ -126,7 +128,7 @@ def _cycle(cases: _Cases, law: Delays, period: Array) -> tuple[Any, Any, Any]:
     return done + held, law.lost * lost, length + law.lost * (law.t_max + idle[1])
 
 
-def _one_system(source: Any, law: Delays, period: Array) -> Periodic:
+def _one_system(source: Any, law: LawArrays, period: Array) -> Periodic:
     cases = _lumped(*source) if isinstance(source, tuple) else _every_case(source)
     n, sources, count = len(cases.matrix), len(cases.sent), cases.unrelated.size
     delivered, lost, length = _cycle(cases, law, period)
@@ -166,7 +168,7 @@ def _periodic(source: Source, law: DelayLaw, period: Array) -> Periodic:
         _one_system,
         _TILE_ENTRIES // entries,
         Batched(leaves, source.shape),
-        delays_of(law),
+        law_arrays(law),
         Batched(lax.stop_gradient(PERIOD.mask(period)), period.shape),
     )
 

@@ -2,7 +2,7 @@
 
 import jaxlib.version
 
-from aoii_jax._markov.actions import Tally
+from aoii_jax._markov.actions import ValueColumn
 from aoii_jax._markov.chains import SMALL_PRODUCT
 from aoii_jax._xla.platform import CPU
 
@@ -10,7 +10,7 @@ MAX_ENTRIES = 1 << 27  # of one system's window
 
 
 def _window(states: int, width: int) -> int:
-    return width * states**2 * (states**2 + len(Tally))
+    return width * states**2 * (states**2 + len(ValueColumn))
 
 
 def widest(states: int) -> int:

@@ -11,9 +11,9 @@ from aoii_jax import _symmetric
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
 from aoii_jax._markov.actions import Actions, actions_of
-from aoii_jax._markov.batches import Batched, Delays, delays_of, long_scan, over_systems
+from aoii_jax._markov.batches import Batched, LawArrays, law_arrays, long_scan, over_systems
 from aoii_jax._markov.chains import product
-from aoii_jax._markov.evaluation import RuleStatistics, poison, statistics
+from aoii_jax._markov.evaluation import RuleStatistics, nan_if_any_nan, statistics
 from aoii_jax._markov.sizes import at_once, check_size
 from aoii_jax._markov.values import tail_of
 from aoii_jax._model.arguments import TAU
@@ -49,7 +49,7 @@ def _long_wait(actions: Actions, age: Array, slots: Array, later: Array, static:
     return carry[2]
 
 
-def _one_threshold(static: bool, matrix: Array, law: Delays, tau: Array) -> RuleStatistics:
+def _one_threshold(static: bool, matrix: Array, law: LawArrays, tau: Array) -> RuleStatistics:
     actions, sends = actions_of(matrix, law), tau < 2.0**_DOUBLINGS
     top = jnp.where(sends, jnp.maximum(tau, 1), 1)
     tail = tail_of(actions, jnp.full(actions.carried.shape, sends))
@@ -63,7 +63,7 @@ def _one_threshold(static: bool, matrix: Array, law: Delays, tau: Array) -> Rule
 
     beyond = _long_wait(actions, top, jnp.maximum(top - actions.width - 1, 0), in_tail(top), static)
     _, window = lax.scan(step, beyond, jnp.arange(1, actions.width + 1.0), reverse=True)
-    good = poison(matrix, law.pmf, law.lost, jnp.minimum(tau, 1))
+    good = nan_if_any_nan(matrix, law.pmf, law.lost, jnp.minimum(tau, 1))
     return statistics(actions, window.swapaxes(0, 1), tau == 0, good)
 
 
@@ -74,7 +74,7 @@ def _thresholds(source: Source, law: DelayLaw, tau: Array) -> RuleStatistics:
             functools.partial(_one_threshold, static),
             at_once(source.size, law.width, 0),
             Batched(source.matrix, source.shape),
-            delays_of(law),
+            law_arrays(law),
             Batched(lax.stop_gradient(TAU.mask(tau)), tau.shape),
         )
 

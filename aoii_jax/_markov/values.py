@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from aoii_jax._markov.actions import Actions, Tally, flipped, shifted, wrong_pairs
+from aoii_jax._markov.actions import Actions, ValueColumn, flipped, shifted, wrong_pairs
 from aoii_jax._markov.batches import long_scan
-from aoii_jax._markov.chains import Chain, eliminate, pick, product, rarest, ratio
+from aoii_jax._markov.chains import EliminatedChain, eliminate, pick, product, rarest, ratio_where
 
 
 class Tail(NamedTuple):
@@ -53,12 +53,16 @@ def tail_of(actions: Actions, send: Array, growth: Array | float = 1.0) -> Tail:
     carried = pairs(_mix(send, actions.carried, jnp.ones_like(actions.carried)))
     exits = (own[:, : n * n] * actions.mass[None]).sum(axis=1)
     chain = eliminate(steps(actions.delivered, actions.discarded), exits)
-    first = chain.totals(jnp.stack([carried, own[:, Tally.SENDS], own[:, Tally.SLOTS]], axis=1))
+    first = chain.totals(
+        jnp.stack([carried, own[:, ValueColumn.SENDS], own[:, ValueColumn.SLOTS]], axis=1)
+    )
     slope, sends, duration = first.T
     elapsed = steps(actions.delivered * slots, actions.discarded * actions.t_max)
     own += growth * product(elapsed, slope[:, None]) * actions.per_age[None]
-    if own.shape[1] == n * n + len(Tally):
-        trapped = jnp.stack([ratio(sends, duration, chain.roots), jnp.ones_like(sends)], axis=1)
+    if own.shape[1] == n * n + len(ValueColumn):
+        trapped = jnp.stack(
+            [ratio_where(sends, duration, chain.roots), jnp.ones_like(sends)], axis=1
+        )
         own = own.at[:, n * n : n * n + 2].set(chain.into_roots(trapped))
     base = chain.totals(own).reshape(n, n - 1, -1)
     return Tail(base, slope.reshape(n, n - 1), chain.roots.any())
@@ -98,7 +102,7 @@ def at_renewals(actions: Actions, window: Array, send: Array | None = None) -> A
 
 
 class LongRun(NamedTuple):
-    chain: Chain  # of the renewals
+    chain: EliminatedChain  # of the renewals
     by_class: Array  # [root, tally], per slot
     means: Array  # [tally], per slot, from a stationary source and a right estimate
 
@@ -106,11 +110,11 @@ class LongRun(NamedTuple):
 def long_run(actions: Actions, renewals: Array) -> LongRun:
     count, mass = actions.size**2, actions.mass
     steps, tallies = renewals[:, :count], renewals[:, count:]
-    traps = tallies.shape[1] == len(Tally)
-    exits = tallies[:, Tally.TRAPPED] if traps else jnp.zeros_like(mass)
-    chain = eliminate(steps, exits, mass=mass, time=tallies[:, Tally.SLOTS])
+    traps = tallies.shape[1] == len(ValueColumn)
+    exits = tallies[:, ValueColumn.TRAPPED] if traps else jnp.zeros_like(mass)
+    chain = eliminate(steps, exits, mass=mass, time=tallies[:, ValueColumn.SLOTS])
     cycles = chain.totals(tallies)
-    by_class = ratio(cycles, cycles[:, Tally.SLOTS, None], chain.roots[:, None])
+    by_class = ratio_where(cycles, cycles[:, ValueColumn.SLOTS, None], chain.roots[:, None])
     # A tiny mean times a tiny chance of reaching its class would underflow.
     scale = lax.stop_gradient(jnp.maximum(by_class.max(axis=0, keepdims=True), rarest(mass)))
     means = scale * chain.totals(chain.into_roots(by_class / scale * mass[:, None]))

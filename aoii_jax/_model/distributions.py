@@ -15,12 +15,12 @@ SLOT = Domain("slot", "a finite number above 0", lambda x: (x > 0) & (x < np.inf
 _NEGLIGIBLE = 1e-6
 
 
-class Distribution(Protocol):
+class HasCdf(Protocol):
     def cdf(self, x: Any, /) -> Any: ...
 
 
 def from_distribution(
-    distribution: Distribution, t_max: int, overflow: Overflow = "deliver", *, slot: float = 1.0
+    distribution: HasCdf, t_max: int, overflow: Overflow = "deliver", *, slot: float = 1.0
 ) -> DelayLaw:
     """The law of a SciPy distribution, discrete or continuous.
 

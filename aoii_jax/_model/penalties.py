@@ -129,7 +129,7 @@ def parse_penalty(text: object) -> Penalty:
     raise unknown("penalty", text, (*plain, "exponential:RATE", "deadline:SLOTS"))
 
 
-class Costs(NamedTuple):
+class PenaltyTable(NamedTuple):
     """A penalty as arrays, so that a new one needs no compilation."""
 
     inside: Array  # at Δ = 0…m
@@ -137,9 +137,9 @@ class Costs(NamedTuple):
     far: Array  # at _FAR
 
 
-def tabulate(penalty: Penalty | None, m: int) -> Costs:
+def tabulate(penalty: Penalty | None, m: int) -> PenaltyTable:
     penalty = linear if penalty is None else penalty
-    costs = Costs(*(penalty_at(penalty, x) for x in (np.arange(m + 1), m + OFFSETS, _FAR)))
+    costs = PenaltyTable(*(penalty_at(penalty, x) for x in (np.arange(m + 1), m + OFFSETS, _FAR)))
     if not checks.is_traced(costs.inside):
         finite = np.isfinite(np.asarray(costs.inside))
         if not finite.all():
@@ -152,7 +152,7 @@ def tabulate(penalty: Penalty | None, m: int) -> Costs:
 
 
 @jax.jit
-def growth_rate(costs: Costs) -> Array:
+def growth_rate(costs: PenaltyTable) -> Array:
     """The limit of log penalty(Δ) / Δ, read off the last samples before the penalty overflows."""
     logs = jnp.log(jnp.maximum(costs.far, 1))
     rates = jnp.diff(logs) / jnp.asarray(_FAR[:-1], logs.dtype)

@@ -53,7 +53,7 @@ class Simulation(NamedTuple):
     path: Path | None = None
 
 
-class _Policy(NamedTuple):
+class _SimulatedPolicy(NamedTuple):
     """A threshold, unless one of the last three is given."""
 
     tau: Array
@@ -63,14 +63,14 @@ class _Policy(NamedTuple):
     rule: Array | None
 
 
-class _Tally(NamedTuple):
+class _CycleTotals(NamedTuple):
     """Of the vector (slots, AoII, transmissions, penalty, spells, cycles)."""
 
     totals: Array
     products: Array  # Σ over finished cycles of the outer product of their totals
 
 
-def _sends(policy: _Policy, world: World, coin: Array, slot: Array) -> Array:
+def _sends(policy: _SimulatedPolicy, world: World, coin: Array, slot: Array) -> Array:
     idle = world.elapsed == 0
     if policy.table is not None:
         differs = ~idle & (world.payload != world.estimate)
@@ -85,7 +85,7 @@ def _sends(policy: _Policy, world: World, coin: Array, slot: Array) -> Array:
     return idle & past_threshold(world.aoii, policy.tau, coin < policy.probability)
 
 
-def _summary(tally: _Tally, slots: int, path: Path | None) -> Simulation:
+def _summary(tally: _CycleTotals, slots: int, path: Path | None) -> Simulation:
     means, products = tally.totals / float(slots), tally.products
     # Σ over cycles of (total − mean · length)².
     spread = jnp.diagonal(products) - 2 * means * products[0] + means * means * products[0, 0]
@@ -101,7 +101,7 @@ def _one_system(
     source: movement.Movement,
     states_differ: bool,
     law: DelayLaw,
-    policy: _Policy,
+    policy: _SimulatedPolicy,
     penalties: Array | None,
     slots: int,
     block: int,
@@ -126,10 +126,12 @@ def _one_system(
         entries = (1, seen.aoii, seen.sent, cost, seen.aoii == 1, renewed)
         added = jnp.where(slot < slots, jnp.stack([jnp.asarray(x, dtype) for x in entries]), 0)
         cycle += added
-        tally = _Tally(tally.totals + added, tally.products + renewed * jnp.outer(cycle, cycle))
+        tally = _CycleTotals(
+            tally.totals + added, tally.products + renewed * jnp.outer(cycle, cycle)
+        )
         return (after, home, cycle * ~renewed, tally), seen if keep_path else None
 
-    nothing = _Tally(jnp.zeros(6, dtype), jnp.zeros((6, 6), dtype))
+    nothing = _CycleTotals(jnp.zeros(6, dtype), jnp.zeros((6, 6), dtype))
 
     def run_block(state: Any, index: Array) -> tuple[Any, Path | None]:
         *carried, tally = state
@@ -168,7 +170,7 @@ def _simulate(
     key: Array,
     source: Source | Array,
     law: DelayLaw,
-    policy: _Policy,
+    policy: _SimulatedPolicy,
     penalties: Array | None,
     slots: int,
     keep_path: bool,
@@ -202,7 +204,7 @@ def _simulate(
             moving = movement.among_equals(key, p, detail)
         else:
             moving = movement.flipping(p)
-        own = _Policy(
+        own = _SimulatedPolicy(
             tau,
             chance,
             None if policy.period is None else tau,
@@ -271,7 +273,7 @@ def simulate(
         )
     source, law = check_source(p) if isinstance(p, Source) else P.check(p), check_law(law)
     size = 2 if rule is None or not isinstance(source, Source) else source.size
-    chosen = _Policy(
+    chosen = _SimulatedPolicy(
         TAU.check(0 if tau is None else tau),
         PROBABILITY.check(probability),
         None if period is None else PERIOD.check(period),

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from aoii_jax._model.laws import DelayLaw
-from aoii_jax._symmetric.spells import Spells, extend, inflow
-from aoii_jax._symmetric.transmission import System
+from aoii_jax._symmetric.spells import SpellSums, extend, inflow
+from aoii_jax._symmetric.transmission import SystemSummary
 from aoii_jax._xla.fusion import common_shape
 from aoii_jax._xla.platform import is_small
 from aoii_jax._xla.powers import complement_power
@@ -20,8 +20,8 @@ Result = TypeVar("Result")
 
 
 def _up_to(
-    pmf: Array, lost: Array, t_max: Array, system: System, thresholds: Sequence[Array]
-) -> list[Spells]:
+    pmf: Array, lost: Array, t_max: Array, system: SystemSummary, thresholds: Sequence[Array]
+) -> list[SpellSums]:
     """The ages k = 0…width − 1 run along the first axis, as the PMF's slots do."""
     age = lax.broadcasted_iota(jnp.int32, (len(pmf), 1, 1), 0)
     moves = jax.tree.map(lambda x: x[None], system.moves)
@@ -32,30 +32,32 @@ def _up_to(
     waiting = jnp.where(age > 0, complement_power(moves.a, age) / (1 - moves.a) ** 2, 0) * begun
 
     counted = [jnp.where(age < tau[None], waiting, 0) for tau in thresholds]
-    return [Spells(begun[-1], x.sum(axis=0), (age * x).sum(axis=0)) for x in counted]
+    return [SpellSums(begun[-1], x.sum(axis=0), (age * x).sum(axis=0)) for x in counted]
 
 
 def _if_any_waits(
-    pmf: Array, lost: Array, t_max: Array, system: System, thresholds: Sequence[Array]
-) -> list[Spells]:
+    pmf: Array, lost: Array, t_max: Array, system: SystemSummary, thresholds: Sequence[Array]
+) -> list[SpellSums]:
     """`_up_to`, skipped where every threshold is 1."""
     operands = pmf, lost, t_max, system, thresholds
 
-    def sums(*operands: Any) -> list[Spells]:
+    def sums(*operands: Any) -> list[SpellSums]:
         shape = common_shape(operands[1:])
-        return [Spells(*(jnp.broadcast_to(x, shape) for x in each)) for each in _up_to(*operands)]
+        return [
+            SpellSums(*(jnp.broadcast_to(x, shape) for x in each)) for each in _up_to(*operands)
+        ]
 
-    none = Spells(*[jnp.zeros(common_shape(operands[1:]), pmf.dtype)] * 3)
+    none = SpellSums(*[jnp.zeros(common_shape(operands[1:]), pmf.dtype)] * 3)
     waits = jnp.any(jnp.stack([jnp.any(tau > 1) for tau in thresholds]))
     # Without the checkpoint, a gradient would fill a skipped tile's residuals with zeros.
     routes = jax.checkpoint(sums, prevent_cse=False), lambda *_: [none] * len(thresholds)
-    result: list[Spells] = lax.cond(waits, *routes, *operands)
+    result: list[SpellSums] = lax.cond(waits, *routes, *operands)
     return result
 
 
 def with_spells(
     function: Callable[..., Result],
-    system: System,
+    system: SystemSummary,
     law: DelayLaw,
     thresholds: Sequence[Array],
     *others: Array,

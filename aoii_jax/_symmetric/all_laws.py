@@ -16,7 +16,7 @@ from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers, eps
 from aoii_jax._model.arguments import P
 from aoii_jax._model.laws import DelayLaw, Extent, assemble, check_t_max
-from aoii_jax._xla.platform import Layout, with_layout
+from aoii_jax._xla.platform import DeviceLayout, with_layout
 from aoii_jax._xla.powers import log_complement
 
 _MAX_T_MAX = 10_000
@@ -41,7 +41,7 @@ class Condition1AllLaws(NamedTuple):
     counterexample: DelayLaw
 
 
-class Outcomes(NamedTuple):
+class LinearForms(NamedTuple):
     """The four linear forms in F / (1 − 2p) = B X + U Y, at each outcome of a transmission."""
 
     unflipped: Array  # B
@@ -51,14 +51,14 @@ class Outcomes(NamedTuple):
     slots: Array
 
 
-def outcomes(p: Array, slots: Array, delivered: Array) -> Outcomes:
+def outcomes(p: Array, slots: Array, delivered: Array) -> LinearForms:
     """The forms for transmissions that take `slots` slots, at p < 1/2."""
     q, log_q, log_decay = 1 - p, log_complement(p), log_complement(2 * p)
     unflipped = -jnp.expm1(slots * log_q) / p
     remembered = -jnp.expm1(slots * log_decay) / (2 * p)  # L
     fresh = delivered * jnp.exp((slots - 1) * log_q)
     decayed = delivered * jnp.exp((slots - 1) * log_decay)
-    return Outcomes(
+    return LinearForms(
         unflipped,
         delivered - 2 * p * (fresh - decayed),
         fresh,
@@ -67,10 +67,10 @@ def outcomes(p: Array, slots: Array, delivered: Array) -> Outcomes:
     )
 
 
-def entries(first: Outcomes, second: Outcomes) -> tuple[Array, Array]:
+def entries(first: LinearForms, second: LinearForms) -> tuple[Array, Array]:
     """A's entries for pairs of outcomes, and what rounding may have changed in each."""
 
-    def half(i: Outcomes, j: Outcomes) -> tuple[Array, Array]:
+    def half(i: LinearForms, j: LinearForms) -> tuple[Array, Array]:
         size = i.unflipped * j.unflipped_factor + i.fresh * (j.slots + 2)
         return i.unflipped * j.unflipped_factor + i.fresh * j.fresh_factor, size
 
@@ -78,11 +78,11 @@ def entries(first: Outcomes, second: Outcomes) -> tuple[Array, Array]:
     return (one + other) / 2, _ERROR_ULPS * eps(one) * (one_size + other_size) / 2
 
 
-def _pick(each: Outcomes, index: Array | int) -> Outcomes:
-    return Outcomes(*(form[index] for form in each))
+def _pick(each: LinearForms, index: Array | int) -> LinearForms:
+    return LinearForms(*(form[index] for form in each))
 
 
-def _worst_pair(each: Outcomes) -> tuple[Array, Array, Array]:
+def _worst_pair(each: LinearForms) -> tuple[Array, Array, Array]:
     """Whether some law on delay 1 and one other outcome fails, that outcome, and its chance."""
     quickest = _pick(each, 0)
     corner, edge, diagonal = (
@@ -99,7 +99,7 @@ def _worst_pair(each: Outcomes) -> tuple[Array, Array, Array]:
     return least[worst] < 0, worst, ((corner - edge) / curvature)[worst]
 
 
-def certifies(each: Outcomes, rows: Array) -> Array:
+def certifies(each: LinearForms, rows: Array) -> Array:
     """Whether A ≥ vvᵀ in its first `rows` rows, taken one at a time.
 
     Many entries meet that with equality by the choice of v. So v is made for entries that are too
@@ -149,7 +149,7 @@ def _all_laws(p: Array, t_max: Array, extent: Extent, loss: bool) -> Condition1A
     p, t_max = jnp.where(good, P.mask(p), jnp.nan), jnp.where(good, t_max, 1).astype(jnp.int32)
     one = functools.partial(_one_system, extent.width, loss)
 
-    def in_tiles(layout: Layout, systems: tuple[Array, Array]) -> tuple[Array, ...]:
+    def in_tiles(layout: DeviceLayout, systems: tuple[Array, Array]) -> tuple[Array, ...]:
         size = None if layout.systems_in_turn else max(1, layout.tile_entries // extent.width)
         found: tuple[Array, ...] = lax.map(one, systems, batch_size=size)
         return found

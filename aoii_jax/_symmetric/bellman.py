@@ -12,7 +12,7 @@ from jax import Array
 
 from aoii_jax._base.checks import eps
 from aoii_jax._symmetric.moves import Moves
-from aoii_jax._symmetric.spells import AtThreshold, one_sooner
+from aoii_jax._symmetric.spells import AtThreshold, previous_threshold
 from aoii_jax._symmetric.threshold import Cycle, cycle, mixture, or_never
 from aoii_jax._symmetric.transmission import Transmission
 from aoii_jax._xla.fusion import ratio
@@ -109,7 +109,7 @@ def budget_policy_below(
     If g(τ) ≥ 0 at price 0, both are optimal at the price at which they tie. Then no policy does
     better than a mixture that spends the budget, or than τ itself if it is optimal at price 0.
     """
-    at = one_sooner(moves.a, later)
+    at = previous_threshold(moves.a, later)
     totals = cycle(moves, one, at)
     probability, mixed = mixture(totals, cycle(moves, one, later), spendable(budget))
     never = (budget == 0) | ((at.tau >= horizon(moves)) & (budget > 2 * eps(budget)))

@@ -13,7 +13,7 @@ from aoii_jax._model.systems import align, check_system
 from aoii_jax._symmetric import edges
 from aoii_jax._symmetric.moves import Moves
 from aoii_jax._symmetric.transmission import (
-    System,
+    SystemSummary,
     aoii_always,
     aoii_when_wrong,
     summarise,
@@ -50,11 +50,11 @@ def _rounding(aoii: Array) -> Array:
     return _TIE_ULPS * eps(aoii) * aoii
 
 
-def _slope(system: System) -> Array:
+def _slope(system: SystemSummary) -> Array:
     return transmission(system).slope
 
 
-def _bound(system: System) -> Array:
+def _bound(system: SystemSummary) -> Array:
     return (1 + (1 - system.moves.p) * _slope(system)) / 2
 
 
@@ -62,7 +62,7 @@ def _verdict(margin: Array, aoii_0: Array, aoii_1: Array, sigma: Array) -> Condi
     return Condition1(margin >= -_rounding(aoii_1), margin, aoii_0, aoii_1, sigma)
 
 
-def _condition(system: System) -> Condition1:
+def _condition(system: SystemSummary) -> Condition1:
     aoii_0, aoii_1 = aoii_always(system), aoii_when_wrong(system)
     return _verdict(jnp.minimum(aoii_0, _bound(system)) - aoii_1, aoii_0, aoii_1, _slope(system))
 
@@ -70,7 +70,7 @@ def _condition(system: System) -> Condition1:
 def _from_inside(moves: Moves, law: DelayLaw, t_max: Array | None) -> Condition1:
     """`_condition`, with the side of the minimum that wins just inside an edge."""
 
-    def margin(system: System, first: Array) -> Array:
+    def margin(system: SystemSummary, first: Array) -> Array:
         return jnp.where(first, aoii_always(system), _bound(system)) - aoii_when_wrong(system)
 
     system = summarise(moves, law, t_max)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from aoii_jax._base.checks import eps
 from aoii_jax._model.laws import DelayLaw, slot_numbers
 from aoii_jax._symmetric.moves import Moves
-from aoii_jax._symmetric.transmission import System, summarise
+from aoii_jax._symmetric.transmission import SystemSummary, summarise
 
 
 def _step(array: Array) -> float:
@@ -40,7 +40,9 @@ def just_inside(moves: Moves, law: DelayLaw) -> tuple[Moves, DelayLaw]:
     return with_memory(moves), _opened(law, law.pmf, law.pmf.max(axis=-1) == 0)
 
 
-def decide_inside(test: Callable[[System], Array], system: System, law: DelayLaw) -> Array:
+def decide_inside(
+    test: Callable[[SystemSummary], Array], system: SystemSummary, law: DelayLaw
+) -> Array:
     """`test` of each two-state system moved just inside. Unlike `just_inside`, it copies no PMF."""
     system, law = lax.stop_gradient((system, law))
     p, empty = system.moves.p, system.delivers_nothing

@@ -17,7 +17,7 @@ from aoii_jax._symmetric.moves import Moves
 from aoii_jax._symmetric.performance import measure
 from aoii_jax._symmetric.spells import AtThreshold
 from aoii_jax._symmetric.threshold import Performance, cycle, mixture, or_never
-from aoii_jax._symmetric.transmission import System, rate_when_wrong, summarise, transmission
+from aoii_jax._symmetric.transmission import SystemSummary, rate_when_wrong, summarise, transmission
 from aoii_jax._xla.fusion import elementwise
 
 
@@ -48,7 +48,9 @@ def at_price(moves: Moves, law: DelayLaw, price: Array) -> OptimalPolicy:
     return OptimalPolicy(tau, good * aoii, good * rate, good * cost, certified & (good == 1))
 
 
-def _mixture(system: System, each: list[AtThreshold], budget: Array) -> tuple[Array, Array, Array]:
+def _mixture(
+    system: SystemSummary, each: list[AtThreshold], budget: Array
+) -> tuple[Array, Array, Array]:
     """The probability, AoII and rate from τ, τ + 1 and the free optimum inside an edge."""
     sooner, later, inside = (cycle(system.moves, transmission(system), at) for at in each)
     probability, (aoii, rate) = mixture(sooner, later, budget)

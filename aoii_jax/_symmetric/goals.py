@@ -14,14 +14,14 @@ from jax import Array, lax
 from aoii_jax._base.checks import eps
 from aoii_jax._symmetric.bellman import TIE_ULPS, gain, horizon
 from aoii_jax._symmetric.moves import Moves
-from aoii_jax._symmetric.spells import AtThreshold, Spells
+from aoii_jax._symmetric.spells import AtThreshold, SpellSums
 from aoii_jax._symmetric.threshold import cycle
-from aoii_jax._symmetric.transmission import System, Transmission
+from aoii_jax._symmetric.transmission import SystemSummary, Transmission
 from aoii_jax._xla.fusion import ratio
 from aoii_jax._xla.powers import decay_rate, log1p
 
 
-class Outlook(NamedTuple):
+class ThresholdFigures(NamedTuple):
     """All that a goal needs to know of a threshold."""
 
     tau: Array
@@ -30,26 +30,30 @@ class Outlook(NamedTuple):
     surplus: Array  # g(τ) · slots, with a tie counted as a gain
 
 
-def outlook(moves: Moves, one: Transmission, at: AtThreshold, price: Array) -> Outlook:
+def threshold_figures(
+    moves: Moves, one: Transmission, at: AtThreshold, price: Array
+) -> ThresholdFigures:
     totals = cycle(moves, one, at)
     here = gain(moves, one, at, totals, price)
-    return Outlook(at.tau, totals.slots, totals.transmissions, here.value + here.rounding)
+    return ThresholdFigures(at.tau, totals.slots, totals.transmissions, here.value + here.rounding)
 
 
-def last_worth_trying(system: System) -> Array:
+def last_worth_trying(system: SystemSummary) -> Array:
     return jnp.where(system.is_useless, 1, horizon(system.moves))
 
 
-class Priced(NamedTuple):
+class AtPrice(NamedTuple):
     """The least τ with g(τ) ≥ 0, or `limit`."""
 
     price: Array
     limit: Array
 
-    def is_met(self, one: Transmission, here: Outlook) -> Array:
+    def is_met(self, one: Transmission, here: ThresholdFigures) -> Array:
         return ~((here.surplus < 0) & (here.tau < self.limit))
 
-    def guess(self, moves: Moves, one: Transmission, at: AtThreshold, here: Outlook) -> Array:
+    def guess(
+        self, moves: Moves, one: Transmission, at: AtThreshold, here: ThresholdFigures
+    ) -> Array:
         """A step of policy iteration."""
         return jnp.ceil(here.tau - ratio(here.surplus, one.gain_slope * here.slots))
 
@@ -64,13 +68,15 @@ class UnderBudget(NamedTuple):
     limit: Array
     budget: Array
 
-    def is_met(self, one: Transmission, here: Outlook) -> Array:
+    def is_met(self, one: Transmission, here: ThresholdFigures) -> Array:
         not_above = (here.surplus < one.gain_slope * here.slots) & (here.tau <= self.limit)
         return ~((here.tau == 1) | not_above | (here.transmissions >= self.budget * here.slots))
 
-    def guess(self, moves: Moves, one: Transmission, at: AtThreshold, here: Outlook) -> Array:
+    def guess(
+        self, moves: Moves, one: Transmission, at: AtThreshold, here: ThresholdFigures
+    ) -> Array:
         """Past t_max, 1/rate is a constant plus a multiple of q^−τ, so that part is exact."""
-        a, free = moves.a, Priced(self.price, self.limit).guess(moves, one, at, here)
+        a, free = moves.a, AtPrice(self.price, self.limit).guess(moves, one, at, here)
         visits = one.wrong_to_right + a * at.spells.slots + at.before.unflipped * at.spells.begun
         excess = here.transmissions - self.budget * here.slots
         growth = ratio(ratio(excess, self.budget) * a, moves.mixing * visits)
@@ -83,29 +89,31 @@ class UnderBudget(NamedTuple):
         return jnp.maximum(affordable, self.limit + 1)
 
 
-Goal = Priced | UnderBudget
+Goal = AtPrice | UnderBudget
 
 
 def advance(
     goal: Goal, moves: Moves, one: Transmission, start: AtThreshold, restarts: Iterable[Array]
-) -> tuple[Array, Spells]:
+) -> tuple[Array, SpellSums]:
     """Raise the threshold by one for each of ρ_τ, ρ_(τ+1), …, until the goal is met.
 
     The result is the threshold reached, and what its spells add to those of `start`.
     """
-    p, q, here = moves.p, 1 - moves.a, outlook(moves, one, start, goal.price)
+    p, q, here = moves.p, 1 - moves.a, threshold_figures(moves, one, start, goal.price)
     rise = p * q * (one.wrong_to_right - moves.a * one.duration)
     slope = one.gain_slope * (1 + TIE_ULPS * eps(p))
     unflipped = ratio(start.before.unflipped, q)  # q^(k−2)
-    added = Spells(*[jnp.zeros_like(here.slots)] * 3)
+    added = SpellSums(*[jnp.zeros_like(here.slots)] * 3)
     reached, moving = (here.tau, added), jnp.ones_like(here.slots, bool)
     for restart in restarts:
         moving &= ~goal.is_met(one, here)
         begun = added.begun + restart
         waiting = unflipped * (start.spells.begun + begun)  # h_k
-        added = Spells(begun, added.slots + waiting, added.cost + here.tau * waiting)
+        added = SpellSums(begun, added.slots + waiting, added.cost + here.tau * waiting)
         slots = here.slots + moves.mixing * waiting + rise * unflipped
         unflipped *= q
-        here = Outlook(here.tau + 1, slots, p * q * unflipped, here.surplus + slope * slots)
+        here = ThresholdFigures(
+            here.tau + 1, slots, p * q * unflipped, here.surplus + slope * slots
+        )
         reached = jax.tree.map(functools.partial(lax.select, moving), (here.tau, added), reached)
     return reached

@@ -18,7 +18,7 @@ from aoii_jax._symmetric.moves import moves_of
 from aoii_jax._symmetric.spells import AtThreshold
 from aoii_jax._symmetric.threshold import Performance, cycle, finite_threshold, or_never
 from aoii_jax._symmetric.transmission import (
-    System,
+    SystemSummary,
     aoii_always,
     aoii_when_wrong,
     rate_when_wrong,
@@ -28,7 +28,7 @@ from aoii_jax._symmetric.transmission import (
 from aoii_jax._xla.fusion import elementwise, ratio
 
 
-def _ends(system: System, tau: Array, never: Array, between: Performance) -> Performance:
+def _ends(system: SystemSummary, tau: Array, never: Array, between: Performance) -> Performance:
     """`between`, with thresholds 0 and ∞ filled in."""
     aoii, rate = or_never(never, system.moves, between)
     return Performance(
@@ -42,10 +42,10 @@ def _by_field(formula: Callable[..., Performance], *operands: Any) -> Performanc
     return Performance(*elementwise(fields, *operands))
 
 
-def measure(system: System, law: DelayLaw, tau: Array) -> Performance:
+def measure(system: SystemSummary, law: DelayLaw, tau: Array) -> Performance:
     """Any threshold."""
 
-    def formula(system: System, each: list[AtThreshold], tau: Array) -> Performance:
+    def formula(system: SystemSummary, each: list[AtThreshold], tau: Array) -> Performance:
         (at,) = each
         totals = cycle(system.moves, transmission(system), at)
         return _ends(system, tau, tau > at.tau, totals.performance)
@@ -54,10 +54,10 @@ def measure(system: System, law: DelayLaw, tau: Array) -> Performance:
     return with_spells(functools.partial(_by_field, formula), system, law, [finite], tau)
 
 
-def _measure_without_waiting(system: System, law: DelayLaw, tau: Array) -> Performance:
+def _measure_without_waiting(system: SystemSummary, law: DelayLaw, tau: Array) -> Performance:
     """Thresholds 0, 1 and ∞ only, which need no tiles."""
 
-    def formula(system: System, tau: Array) -> Performance:
+    def formula(system: SystemSummary, tau: Array) -> Performance:
         good = jnp.where(jnp.isnan(tau), jnp.nan, 1)
         first = Performance(good * aoii_when_wrong(system), good * rate_when_wrong(system))
         return _ends(system, tau, tau > 1, first)
@@ -69,7 +69,7 @@ def _measure_without_waiting(system: System, law: DelayLaw, tau: Array) -> Perfo
 def _performance(field: str, p: Array | Symmetric, law: DelayLaw, tau: Array) -> Any:
     p, law, tau = align(p, law, lax.stop_gradient(TAU.mask(tau)))
 
-    def branch(route: Callable[[System, DelayLaw, Array], Performance]) -> Any:
+    def branch(route: Callable[[SystemSummary, DelayLaw, Array], Performance]) -> Any:
         # Without the checkpoint, a gradient would fill the other branch's residuals with zeros.
         return jax.checkpoint(lambda *x: getattr(route(*x), field))
 

@@ -20,14 +20,20 @@ from aoii_jax._symmetric.bellman import (
     policy_at,
     spendable,
 )
-from aoii_jax._symmetric.goals import Goal, Priced, UnderBudget, last_worth_trying, outlook
+from aoii_jax._symmetric.goals import (
+    AtPrice,
+    Goal,
+    UnderBudget,
+    last_worth_trying,
+    threshold_figures,
+)
 from aoii_jax._symmetric.moves import Moves
 from aoii_jax._symmetric.spells import (
     AtThreshold,
-    Spells,
+    SpellSums,
     extend,
 )
-from aoii_jax._symmetric.transmission import System, Transmission, transmission
+from aoii_jax._symmetric.transmission import SystemSummary, Transmission, transmission
 from aoii_jax._symmetric.walk import first_pass, walk
 from aoii_jax._xla.fusion import common_shape, fused
 from aoii_jax._xla.platform import is_small
@@ -39,7 +45,7 @@ _BLOCK = 8  # ages in one step of a large batch's walk
 _GUESSES = 10  # after these the search bisects, so that it always ends
 
 
-class _Question(NamedTuple, Generic[Result]):
+class _SearchKind(NamedTuple, Generic[Result]):
     """What to look for, given a price or a budget, and what to report of the threshold found."""
 
     goal: Callable[[Array, Array], Goal]
@@ -47,8 +53,8 @@ class _Question(NamedTuple, Generic[Result]):
     blank: Callable[[Array], Result]  # any report of this array's shape
 
 
-_AT_PRICE = _Question(Priced, policy_at, lambda x: OptimalPolicy(x, x, x, x, x != 0))
-_WITHIN_BUDGET = _Question(
+_AT_PRICE = _SearchKind(AtPrice, policy_at, lambda x: OptimalPolicy(x, x, x, x, x != 0))
+_WITHIN_BUDGET = _SearchKind(
     lambda budget, limit: UnderBudget(jnp.zeros_like(budget), limit, spendable(budget)),
     budget_policy_below,
     lambda x: (BudgetPolicy(x, x, x, x), x != 0),
@@ -56,12 +62,12 @@ _WITHIN_BUDGET = _Question(
 
 
 def _jump(
-    question: _Question[Result],
+    kind: _SearchKind[Result],
     given: Array,
     moves: Moves,
     one: Transmission,
     limit: Array,
-    walked: tuple[Array, Spells, int],
+    walked: tuple[Array, SpellSums, int],
 ) -> Result:
     """The report on the least threshold that meets the goal.
 
@@ -77,10 +83,10 @@ def _jump(
         return (low < middle(low, high)) & (middle(low, high) < high)
 
     @fused
-    def probe(system: Any, known: Spells, trusted: Array, bracket: Any) -> Any:
+    def probe(system: Any, known: SpellSums, trusted: Array, bracket: Any) -> Any:
         (given, moves, one, limit), (low, high, tau) = system, bracket
-        goal, at = question.goal(given, limit), extend(known, last, moves.a, tau)
-        here = outlook(moves, one, at, goal.price)
+        goal, at = kind.goal(given, limit), extend(known, last, moves.a, tau)
+        here = threshold_figures(moves, one, at, goal.price)
         met, guess = goal.is_met(one, here), goal.guess(moves, one, at, here)
         # A threshold that meets the goal and guesses no lower one is the least.
         below = jnp.where(met, jnp.where(guess >= tau, tau - 1, low), tau)
@@ -89,37 +95,37 @@ def _jump(
         guess = jnp.where(trusted, jnp.clip(guess, low + 1, high - 1), jnp.nan)
         guess = jnp.where((low < guess) & (guess < high), guess, middle(low, high))
         then = jnp.where(is_open(low, high), guess, high)
-        report = question.report(moves, one, at, given, limit == 1)
+        report = kind.report(moves, one, at, given, limit == 1)
         return (low, high, then), abs(then - tau) > 0, report
 
     def step(state: Any) -> Any:
         count, bracket, *_ = state
         return count + 1, *probe((given, moves, one, limit), known, count < _GUESSES, bracket)
 
-    furthest = jnp.fmax(question.goal(given, limit).surely_met(moves), tau)
+    furthest = jnp.fmax(kind.goal(given, limit).surely_met(moves), tau)
     bracket = tau - 1, jnp.where(tau > last, furthest, tau), tau
     zero = jnp.zeros_like(tau)
-    start = jnp.zeros((), jnp.int32), bracket, zero == 0, question.blank(zero)
+    start = jnp.zeros((), jnp.int32), bracket, zero == 0, kind.blank(zero)
     report: Result = lax.while_loop(lambda state: state[2].any(), step, start)[3]
     return report
 
 
-def _search(question: _Question[Result], block: int, pmf: Array, operands: Any) -> Result:
+def _search(kind: _SearchKind[Result], block: int, pmf: Array, operands: Any) -> Result:
     system, lost, t_max, given = operands
 
     @fused
-    def prepare(system: System, _: Array) -> tuple[Transmission, Array, Array]:
+    def prepare(system: SystemSummary, _: Array) -> tuple[Transmission, Array, Array]:
         return transmission(system), system.stale_delivery, last_worth_trying(system)
 
     one, begun, limit = prepare(system, given)
-    goal, law = question.goal(given, limit), (pmf, lost, t_max)
+    goal, law = kind.goal(given, limit), (pmf, lost, t_max)
     walked = walk(goal, system.moves, one, begun, law, block)
-    return _jump(question, given, system.moves, one, limit, walked)
+    return _jump(kind, given, system.moves, one, limit, walked)
 
 
 def _answer(
-    question: _Question[Result],
-    system: System,
+    kind: _SearchKind[Result],
+    system: SystemSummary,
     law: DelayLaw,
     given: Array,
     start: Callable[[], tuple[Result, Array | None]],
@@ -127,12 +133,12 @@ def _answer(
     """A large batch has a `start`: its first answers, and which of them need a search."""
     operands = system, law.lost, law.t_max, given
     if is_small(common_shape(operands), law.width):
-        return _search(question, 1, jnp.moveaxis(law.pmf, -1, 0), operands)
-    tile = functools.partial(_search, question, max(1, min(_BLOCK, law.width - 1)))
+        return _search(kind, 1, jnp.moveaxis(law.pmf, -1, 0), operands)
+    tile = functools.partial(_search, kind, max(1, min(_BLOCK, law.width - 1)))
     return redo_tiles(tile, law.pmf, operands, *start())
 
 
-def best_policy(system: System, law: DelayLaw, price: Array) -> OptimalPolicy:
+def best_policy(system: SystemSummary, law: DelayLaw, price: Array) -> OptimalPolicy:
     """The optimum of each system, with its certificate."""
 
     def first_thresholds() -> tuple[OptimalPolicy, Array]:
@@ -142,7 +148,7 @@ def best_policy(system: System, law: DelayLaw, price: Array) -> OptimalPolicy:
     return _answer(_AT_PRICE, system, law, price, first_thresholds)
 
 
-def best_within(system: System, law: DelayLaw, budget: Array) -> tuple[BudgetPolicy, Array]:
+def best_within(system: SystemSummary, law: DelayLaw, budget: Array) -> tuple[BudgetPolicy, Array]:
     """The optimum of each system under a budget, and its certificate."""
 
     def nothing_known() -> tuple[tuple[BudgetPolicy, Array], None]:

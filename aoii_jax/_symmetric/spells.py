@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from aoii_jax._symmetric.moves import Moves
-from aoii_jax._symmetric.transmission import System
+from aoii_jax._symmetric.transmission import SystemSummary
 from aoii_jax._xla.fusion import ratio
 from aoii_jax._xla.powers import Wait, wait
 
 
-class Spells(NamedTuple):
+class SpellSums(NamedTuple):
     """Sums over the ages k = 1…τ − 1."""
 
     begun: Array  # c_(τ−1)
@@ -27,7 +27,7 @@ class Spells(NamedTuple):
 class AtThreshold(NamedTuple):
     """What a threshold's cycle needs, beyond the transmission."""
 
-    spells: Spells
+    spells: SpellSums
     tau: Array
     before: Wait  # the τ − 1 slots before the threshold
 
@@ -40,34 +40,34 @@ def inflow(moves: Moves, pending: Array, doomed: Array) -> Array:
     return per_pending * pending + a * p * q * doomed
 
 
-def first_restart(system: System) -> Array:
+def first_restart(system: SystemSummary) -> Array:
     """ρ_1. The inflows, weighted by powers of λ, sum to the difference f[λ, 1] of each law."""
     sums = (f.first + system.moves.a * f.second for f in (system.delivered, system.discarded))
     return inflow(system.moves, *sums)
 
 
-def no_spells(system: System) -> Spells:
+def no_spells(system: SystemSummary) -> SpellSums:
     """The sums of threshold 1."""
     begun = system.stale_delivery
-    return Spells(begun, jnp.zeros_like(begun), jnp.zeros_like(begun))
+    return SpellSums(begun, jnp.zeros_like(begun), jnp.zeros_like(begun))
 
 
-def one_sooner(a: Array, at: AtThreshold) -> AtThreshold:
+def previous_threshold(a: Array, at: AtThreshold) -> AtThreshold:
     """The sums of threshold τ − 1, but for `begun`. They are as accurate as those of τ ≥ 2."""
     spells, tau, before = at
     unflipped = ratio(before.unflipped, 1 - a)  # q^(τ−2)
     waiting = ratio(unflipped, 1 - a) * spells.begun  # h_(τ−1)
     return AtThreshold(
-        Spells(spells.begun, spells.slots - waiting, spells.cost - (tau - 1) * waiting),
+        SpellSums(spells.begun, spells.slots - waiting, spells.cost - (tau - 1) * waiting),
         tau - 1,
         Wait(unflipped, before.slots - unflipped, before.ages - (tau - 1) * unflipped),
     )
 
 
-def extend(known: Spells, last: Array | int, a: Array, tau: Array) -> AtThreshold:
+def extend(known: SpellSums, last: Array | int, a: Array, tau: Array) -> AtThreshold:
     """From the sums up to age min(τ − 1, last). No spell begins later, so c stays as it is."""
     before, summed = wait(a, tau - 1), wait(a, jnp.full_like(a, last))
     scale = jnp.where(tau - 1 > last, ratio(known.begun, 1 - a), 0)
     slots = known.slots + scale * (before.slots - summed.slots)
     cost = known.cost + scale * (before.ages - summed.ages)
-    return AtThreshold(Spells(known.begun, slots, cost), tau, before)
+    return AtThreshold(SpellSums(known.begun, slots, cost), tau, before)

@@ -16,7 +16,7 @@ from aoii_jax._symmetric.moves import moves_of
 from aoii_jax._symmetric.spells import AtThreshold
 from aoii_jax._symmetric.threshold import aoii_never, cycle, finite_threshold
 from aoii_jax._symmetric.transmission import (
-    System,
+    SystemSummary,
     aoii_always,
     from_right,
     summarise,
@@ -42,12 +42,12 @@ class Statistics(NamedTuple):
     spells: Array
 
 
-def _spells(system: System, right_slots: Array, wrong_starts: Array) -> Array:
+def _spells(system: SystemSummary, right_slots: Array, wrong_starts: Array) -> Array:
     """A right slot is followed by a wrong one with p, and more often if a stale update lands."""
     return system.moves.p * right_slots + wrong_starts * system.stale_delivery
 
 
-def _waiting(system: System, at: AtThreshold) -> tuple[Array, Statistics]:
+def _waiting(system: SystemSummary, at: AtThreshold) -> tuple[Array, Statistics]:
     """The slots of a cycle under a threshold τ ≥ 1, and its totals."""
     moves, one, start = system.moves, transmission(system), from_right(system)
     slots, age, sent, at_rest = cycle(moves, one, at)
@@ -57,7 +57,7 @@ def _waiting(system: System, at: AtThreshold) -> tuple[Array, Statistics]:
     return slots, Statistics(age, sent, wrong, _spells(system, right, sent))
 
 
-def _always(system: System) -> tuple[Array, Statistics]:
+def _always(system: SystemSummary) -> tuple[Array, Statistics]:
     """The same under threshold 0, where Z transmissions start right for each W0 that do not."""
     moves, one, start = system.moves, transmission(system), from_right(system)
     sent = one.wrong_to_right + start.to_wrong
@@ -68,13 +68,13 @@ def _always(system: System) -> tuple[Array, Statistics]:
     return slots, Statistics(slots * aoii_always(system), sent, wrong, spells)
 
 
-def _never(system: System) -> Statistics:
+def _never(system: SystemSummary) -> Statistics:
     moves = system.moves
     wrong = moves.p / moves.mixing
     return Statistics(aoii_never(moves), jnp.zeros_like(wrong), wrong, wrong * moves.a)
 
 
-def _tile(system: System, each: list[AtThreshold], tau: Array, coin: Array) -> Statistics:
+def _tile(system: SystemSummary, each: list[AtThreshold], tau: Array, coin: Array) -> Statistics:
     # The cycles of τ and τ + 1 visit Δ = τ equally often, so a coin tossed there mixes them.
     def mixed(always: Array, sooner: Array, later: Array) -> Array:
         return coin * jnp.where(tau == 0, always, sooner) + (1 - coin) * later

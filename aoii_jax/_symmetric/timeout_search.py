@@ -16,7 +16,7 @@ from aoii_jax._base.checks import eps
 from aoii_jax._model.laws import DelayLaw
 from aoii_jax._symmetric import timeout_sums
 from aoii_jax._symmetric.bellman import horizon, policy_at
-from aoii_jax._symmetric.goals import Goal, Priced, UnderBudget, outlook
+from aoii_jax._symmetric.goals import AtPrice, Goal, UnderBudget, threshold_figures
 from aoii_jax._symmetric.moves import Moves
 from aoii_jax._symmetric.threshold import Cycle, cycle, mixture, or_never
 from aoii_jax._symmetric.timeout_sums import Past, Timeouts
@@ -81,13 +81,13 @@ def _probe(
 ) -> tuple[_Bracket, Array]:
     """Move one end of each open bracket to τ, and guess where to look next."""
     one, at = timeouts.one, timeout_sums.spells_at(moves, timeouts, tau, row)
-    here = outlook(moves, one, at, goal.price)
+    here = threshold_figures(moves, one, at, goal.price)
     optimal = policy_at(moves, one, at, goal.price, goal.limit == 1).certified
     end = _End(tau, cycle(moves, one, at), optimal, here.surplus >= 0)
     met = goal.is_met(one, here) | (tau >= goal.surely_met(moves))
     guess = goal.guess(moves, one, at, here)
     low = _where(met, old.low, end)
-    if isinstance(goal, Priced):
+    if isinstance(goal, AtPrice):
         # A threshold that meets the goal and guesses no lower one is the least.
         low = old.low._replace(tau=jnp.where(met & (guess >= tau), tau - 1, low.tau))
     return _where(old.is_open, _Bracket(low, _where(met, end, old.high)), old), guess
@@ -115,7 +115,7 @@ def _narrow(
     return lax.while_loop(lambda state: state[1].is_open.any(), step, start)[1]
 
 
-def _at_price(goal: Priced, moves: Moves, timeout: Array, bracket: _Bracket) -> Choice:
+def _at_price(goal: AtPrice, moves: Moves, timeout: Array, bracket: _Bracket) -> Choice:
     tau, totals, optimal, _ = bracket.high
     never = (tau >= goal.limit) & ((goal.limit > 1) | (goal.price > 0))
     aoii, rate = or_never(never, moves, totals.performance)
@@ -165,7 +165,7 @@ def _choose(pmf: Array, by_system: tuple[Moves, Array, Array, Array | None]) -> 
         # A timeout at which nothing arrives only holds the link longer than the one before it.
         wanted = good & ((part > 0) | (timeouts.slots == 1))
         limit = jnp.where((moves.mixing == 1) | (part == 0), 1, farthest)
-        goal = Priced(price, limit) if budget is None else UnderBudget(price, limit, budget)
+        goal = AtPrice(price, limit) if budget is None else UnderBudget(price, limit, budget)
         bracket = _narrow(goal, moves, past, timeouts, wanted, guess)
         conclude: Callable[..., Choice] = _at_price if budget is None else _within_budget
         *numbers, sound = fused(conclude)(goal, moves, timeouts.slots, bracket)

@@ -17,8 +17,8 @@ from jax import Array, lax
 
 from aoii_jax._symmetric.differences import Differences
 from aoii_jax._symmetric.moves import Moves
-from aoii_jax._symmetric.spells import AtThreshold, Spells, inflow
-from aoii_jax._symmetric.transmission import System, Transmission, transmission
+from aoii_jax._symmetric.spells import AtThreshold, SpellSums, inflow
+from aoii_jax._symmetric.transmission import SystemSummary, Transmission, transmission
 from aoii_jax._xla.fusion import fused, ratio
 from aoii_jax._xla.powers import complement_power, log_complement, wait
 from aoii_jax._xla.sums import compensated, running_sum
@@ -128,7 +128,7 @@ def next_block(
     # Only the sum of the two third differences counts. By parts it is Σ_(j<k) S_j second_j.
     delivered = Differences(sum_value, sum_first, sum_second, earlier[3], None, *sum_repeated)
     power = Differences(value, first, second, jnp.zeros_like(second), None, *repeated)
-    system = System(moves, delivered, tail.held, power)
+    system = SystemSummary(moves, delivered, tail.held, power)
     one, stale = fused(lambda system: (transmission(system), system.stale_delivery))(system)
     columns = own_begun, own_slots, own_cost, *of_source, _geometric_sum(moves.mixing, k)
     rows = jnp.stack(jnp.broadcast_arrays(*columns), axis=1)
@@ -160,4 +160,4 @@ def spells_at(moves: Moves, timeouts: Timeouts, tau: Array, row: list[Array]) ->
     later, stale = jnp.where(tau - 1 > last, begun, 0), timeouts.stale_delivery
     slots += (later + stale) * per_q * before.slots - later * plain_slots
     cost += (later + stale) * per_q * before.ages - later * plain_ages
-    return AtThreshold(Spells(begun + stale, slots, cost), tau, before)
+    return AtThreshold(SpellSums(begun + stale, slots, cost), tau, before)

@@ -36,7 +36,7 @@ class FromRight(NamedTuple):
     drift: Array  # Σ S_k e_k / p: p times this many slots are wrong
 
 
-class System(NamedTuple):
+class SystemSummary(NamedTuple):
     """All that thresholds 0 and 1 need to know of a source and a law."""
 
     moves: Moves
@@ -67,7 +67,7 @@ class System(NamedTuple):
 
 def summarise(
     moves: Moves, law: DelayLaw, t_max: Array | None = None, *, rough: bool = False
-) -> System:
+) -> SystemSummary:
     """`t_max` is the law's before broadcasting, if known. Laws that share it share its work.
 
     With `rough`, an s near 0 may lose its digits. Thresholds 0 and 1 do not depend on them.
@@ -78,7 +78,7 @@ def summarise(
         twice = jax.tree.map(lambda x: x[None], moves)
         both = differences.evaluate_in_loops(twice, jnp.stack([law.pmf, discard_pmf(law)]))
         delivered, discarded = (differences.each(itemgetter(i), both) for i in (0, 1))
-        return System(moves, delivered, one, discarded)
+        return SystemSummary(moves, delivered, one, discarded)
     if not law._padded:
         scale, power = law.lost, differences.power(moves, law.width - 1)
     elif t_max is not None:
@@ -86,7 +86,7 @@ def summarise(
         scale, power = law.lost, differences.evaluate(moves, last)
     else:
         scale, power = one, differences.evaluate(moves, discard_pmf(law), rough)
-    return System(moves, differences.evaluate(moves, law.pmf, rough), scale, power)
+    return SystemSummary(moves, differences.evaluate(moves, law.pmf, rough), scale, power)
 
 
 def _survival(moves: Moves, ended: Differences) -> tuple[Array, Array, Array]:
@@ -95,7 +95,7 @@ def _survival(moves: Moves, ended: Differences) -> tuple[Array, Array, Array]:
     return value, ended.first + ended.second, ended.second + ended.third
 
 
-def transmission(system: System) -> Transmission:
+def transmission(system: SystemSummary) -> Transmission:
     moves, delivered, discarded = system.moves, system.delivered, system.discarded
     p, a, decay = moves.p, moves.a, moves.decay
     q = 1 - a
@@ -117,7 +117,7 @@ def transmission(system: System) -> Transmission:
     )
 
 
-def from_right(system: System) -> FromRight:
+def from_right(system: SystemSummary) -> FromRight:
     moves, p = system.moves, system.moves.p
     ended = differences.add(system.delivered, system.discarded)
     busy, busy_first, busy_second = _survival(moves, ended)
@@ -130,7 +130,7 @@ def from_right(system: System) -> FromRight:
     )
 
 
-def aoii_always(system: System) -> Array:
+def aoii_always(system: SystemSummary) -> Array:
     """Threshold 0: the mean over the two-state chain of right and wrong starts."""
     one, right = transmission(system), from_right(system)
     after_right = right.cost + one.slope * right.age_after
@@ -139,14 +139,14 @@ def aoii_always(system: System) -> Array:
     return ratio(total, one.duration * (one.wrong_to_right + right.to_wrong))
 
 
-def aoii_when_wrong(system: System) -> Array:
+def aoii_when_wrong(system: SystemSummary) -> Array:
     """Threshold 1."""
     p, one = system.moves.p, transmission(system)
     total = one.cost_from_wrong + one.slope * (one.wrong_to_right + one.age_after_wrong)
     return ratio(p * total, one.wrong_to_right + p * one.duration)
 
 
-def rate_when_wrong(system: System) -> Array:
+def rate_when_wrong(system: SystemSummary) -> Array:
     """Threshold 1."""
     one = transmission(system)
     return ratio(system.moves.p, one.wrong_to_right + system.moves.p * one.duration)

@@ -14,16 +14,16 @@ from aoii_jax._symmetric.bellman import (
     OptimalPolicy,
     policy_at,
 )
-from aoii_jax._symmetric.goals import Goal, Priced, advance, last_worth_trying
+from aoii_jax._symmetric.goals import AtPrice, Goal, advance, last_worth_trying
 from aoii_jax._symmetric.moves import Moves
 from aoii_jax._symmetric.spells import (
     AtThreshold,
-    Spells,
+    SpellSums,
     first_restart,
     inflow,
     no_spells,
 )
-from aoii_jax._symmetric.transmission import System, Transmission, transmission
+from aoii_jax._symmetric.transmission import SystemSummary, Transmission, transmission
 from aoii_jax._xla.fusion import fused, in_one_pass, ratio
 from aoii_jax._xla.powers import Wait, short_wait, wait
 from aoii_jax._xla.sums import RUN, compensated, running_sum
@@ -32,15 +32,15 @@ _FIRST_AGES = 4  # of the first pass
 _MAGNIFIED = 32  # how much that pass may magnify the rounding of ρ_1
 
 
-class _Progress(NamedTuple):
+class _WalkState(NamedTuple):
     tau: Array
-    spells: Spells
-    dropped: Spells | None  # by rounding, kept only on a long walk
+    spells: SpellSums
+    dropped: SpellSums | None  # by rounding, kept only on a long walk
 
 
 @fused
 def _first_ages(
-    system: System, price: Array, lost: Array, delivered: list[Array], discarded: list[Array]
+    system: SystemSummary, price: Array, lost: Array, delivered: list[Array], discarded: list[Array]
 ) -> OptimalPolicy:
     """The recurrence for ρ runs forwards here, and so needs only the law's first slots.
 
@@ -58,7 +58,7 @@ def _first_ages(
             yield restart
 
     limit = 2 + sum(moves.decay >= _MAGNIFIED ** (-1 / k) for k in range(1, len(delivered) + 1))
-    goal = Priced(price, jnp.minimum(limit, last_worth_trying(system)))
+    goal = AtPrice(price, jnp.minimum(limit, last_worth_trying(system)))
     ones = jnp.ones_like(price)
     start = AtThreshold(spells, ones, Wait(ones, spells.slots, spells.slots))
     tau, added = advance(goal, moves, one, start, restarts())
@@ -67,7 +67,7 @@ def _first_ages(
     return policy_at(moves, one, at, price, system.is_useless)
 
 
-def first_pass(system: System, law: DelayLaw, price: Array) -> OptimalPolicy:
+def first_pass(system: SystemSummary, law: DelayLaw, price: Array) -> OptimalPolicy:
     """The best of the first few thresholds, certified where no other is better."""
     slots = [jnp.unstack(x[..., : _FIRST_AGES - 1], axis=-1) for x in (law.pmf, discard_pmf(law))]
     # Gathered beforehand, the slots lie side by side for the long loop.
@@ -91,7 +91,7 @@ def walk(
     begun: Array,
     law: tuple[Array, Array, Array],
     block: int,
-) -> tuple[Array, Spells, int]:
+) -> tuple[Array, SpellSums, int]:
     """The threshold that meets the goal or else passes the last age, its spells, and that age."""
     pmf, lost, t_max = law
     blocks, t_max = max(1, math.ceil((len(pmf) - 1) / block)), t_max.astype(pmf.dtype)
@@ -107,18 +107,18 @@ def walk(
     first_restarts = running_sum(own, moves.mixing, block, reverse=True)
 
     @fused
-    def walk_block(system: Any, old: _Progress, age: Array, law: Any) -> _Progress:
+    def walk_block(system: Any, old: _WalkState, age: Array, law: Any) -> _WalkState:
         (goal, moves, one), (lost, t_max, pending, later) = system, law
         doomed = [jnp.where(t_max - age > k, lost, 0) for k in range(block)]
         restarts = _restarts(moves, pending, doomed, later)
         start = AtThreshold(old.spells, age, wait(moves.a, age - 1))
         tau, added = advance(goal, moves, one, start, restarts)
         if old.dropped is None:
-            new = _Progress(tau, jax.tree.map(jnp.add, old.spells, added), None)
+            new = _WalkState(tau, jax.tree.map(jnp.add, old.spells, added), None)
         else:
             sums, dropped = zip(*map(compensated, old.spells, old.dropped, added), strict=True)
-            new = _Progress(tau, Spells(*sums), Spells(*dropped))
-        kept: _Progress = jax.tree.map(functools.partial(lax.select, old.tau == age), new, old)
+            new = _WalkState(tau, SpellSums(*sums), SpellSums(*dropped))
+        kept: _WalkState = jax.tree.map(functools.partial(lax.select, old.tau == age), new, old)
         return kept
 
     def of_block(i: Array) -> tuple[Array, Array]:
@@ -138,8 +138,10 @@ def walk(
         return jnp.logical_and(i < blocks, jnp.any(progress.tau > block * i))
 
     zero = jnp.zeros_like(begun)
-    start = _Progress(
-        zero + 1, Spells(begun, zero, zero), Spells(zero, zero, zero) if blocks > RUN else None
+    start = _WalkState(
+        zero + 1,
+        SpellSums(begun, zero, zero),
+        SpellSums(zero, zero, zero) if blocks > RUN else None,
     )
     i = jnp.zeros((), jnp.int32)
     end = lax.while_loop(goes_on, step, (i, of_block(i), start))[2]

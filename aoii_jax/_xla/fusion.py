@@ -91,17 +91,19 @@ _sum_with_zero: Callable[[Any], list[Array]] = fused(lambda leaves: leaves)
 def in_one_pass(arrays: Result) -> Result:
     """The identity on a pytree of float arrays, computed in one loop. It has derivatives."""
     leaves, structure = jax.tree.flatten(arrays)
-    result: Result = jax.tree.unflatten(structure, _together(list(jnp.broadcast_arrays(*leaves))))
+    result: Result = jax.tree.unflatten(
+        structure, _in_one_loop(list(jnp.broadcast_arrays(*leaves)))
+    )
     return result
 
 
 @jax.custom_jvp
-def _together(leaves: list[Array]) -> list[Array]:
+def _in_one_loop(leaves: list[Array]) -> list[Array]:
     return _sum_with_zero(leaves)
 
 
-@_together.defjvp
-def _together_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+@_in_one_loop.defjvp
+def _in_one_loop_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
     # Posed as the solution of I x = b, the same loop serves forward and reverse mode alike.
     same = lax.custom_linear_solve(
         lambda x: x,
@@ -109,7 +111,7 @@ def _together_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]
         lambda _, b: jnp.stack(_sum_with_zero(jnp.unstack(b))),
         symmetric=True,
     )
-    return _together(*primals), list(jnp.unstack(same))
+    return _in_one_loop(*primals), list(jnp.unstack(same))
 
 
 def _moving(

@@ -16,15 +16,15 @@ from jax import lax
 Result = TypeVar("Result")
 
 
-class Layout(NamedTuple):
+class DeviceLayout(NamedTuple):
     tile_entries: int  # systems × slots that the threshold solvers hold at a time
     search_systems: int  # systems whose thresholds are sought at a time
     search_entries: int  # unless their slots are more than this
     systems_in_turn: bool  # whether iterative solvers finish one system before the next
 
 
-CPU = Layout(1 << 16, 1 << 13, 1 << 21, systems_in_turn=True)
-ACCELERATOR = Layout(1 << 24, 1 << 24, 1 << 24, systems_in_turn=False)
+CPU = DeviceLayout(1 << 16, 1 << 13, 1 << 21, systems_in_turn=True)
+ACCELERATOR = DeviceLayout(1 << 24, 1 << 24, 1 << 24, systems_in_turn=False)
 
 
 def is_small(batch: tuple[int, ...], slots: int) -> bool:

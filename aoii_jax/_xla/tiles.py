@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from aoii_jax._xla.platform import CPU, Layout, with_layout
+from aoii_jax._xla.platform import CPU, DeviceLayout, with_layout
 
 Result = TypeVar("Result")
 
 
-class _Matrix:
+class _BatchAsMatrix:
     """A batch with the axes of its laws as columns, and the others as rows."""
 
     def __init__(self, pmf: Array, by_system: Any) -> None:
@@ -74,13 +74,13 @@ def _in_pieces(function: Callable[[Any], Any], tree: Any, axis: int, total: int,
 
 def over_tiles(function: Callable[[Array, Any], Result], pmf: Array, by_system: Any) -> Result:
     """`function(pmf, by_system)` for each tile of the batch, put together again."""
-    matrix = _Matrix(pmf, by_system)
+    matrix = _BatchAsMatrix(pmf, by_system)
 
     def one_tile(operands: Any) -> Result:
         pmf, by_system = operands
         return function(jnp.moveaxis(pmf, -1, 0), by_system)
 
-    def tiled(layout: Layout, operands: Any) -> Any:
+    def tiled(layout: DeviceLayout, operands: Any) -> Any:
         systems = max(1, layout.tile_entries // matrix.width)
         across = min(matrix.columns, systems)
         # Recomputing a tile for the gradient keeps its slots out of the stored residuals.
@@ -112,10 +112,10 @@ def redo_tiles(
 
     `results` and `wanted` have the shape of the whole batch. None wants every system.
     """
-    matrix = _Matrix(pmf, by_system)
+    matrix = _BatchAsMatrix(pmf, by_system)
     whole = matrix.rows, matrix.columns
 
-    def tiled(layout: Layout, operands: Any, results: Any, wanted: Array | None) -> Any:
+    def tiled(layout: DeviceLayout, operands: Any, results: Any, wanted: Array | None) -> Any:
         systems = min(layout.search_systems, layout.search_entries // matrix.width)
         across = _even_size(matrix.columns, systems)
         size = _even_size(matrix.rows, systems // across), across

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 
-class Link(NamedTuple):
+class ConcreteSystem(NamedTuple):
     p: float
     pmf: np.ndarray  # up to t_max
     lost: float
@@ -28,7 +28,7 @@ class Ages(NamedTuple):
     lag: float  # the ages that they may go without falling
 
 
-class _Cycle(NamedTuple):
+class _SendingCycle(NamedTuple):
     """From one transmission to the next tick that finds the link free, if it begins wrong.
 
     The first three are indexed by the slots since the transmission began.
@@ -63,10 +63,10 @@ def _differed(p: float, weights: np.ndarray) -> np.ndarray:
     return np.append(_from_here_on(smoothed)[2:], 0)
 
 
-def _cycle(link: Link, period: int) -> _Cycle:
-    p, q = link.p, 1 - link.p
-    longest = period * math.ceil(len(link.pmf) / period)
-    arrivals = _fitted(link.pmf, longest).reshape(-1, period)  # a row from each tick to the next
+def _cycle(system: ConcreteSystem, period: int) -> _SendingCycle:
+    p, q = system.p, 1 - system.p
+    longest = period * math.ceil(len(system.pmf) / period)
+    arrivals = _fitted(system.pmf, longest).reshape(-1, period)  # a row from each tick to the next
     arrived = np.cumsum(arrivals, axis=1)
     waiting = np.column_stack([np.zeros(len(arrived)), arrived[:, :-1]]).ravel()
     differs = _differs(p, np.arange(longest + 1))
@@ -74,8 +74,8 @@ def _cycle(link: Link, period: int) -> _Cycle:
     delivered = np.zeros(longest + 1)
     delivered[period::period] = arrived[:, -1]
     outlives = delivered * (p / q)
-    outlives[-1] += link.lost
-    lasts = np.append(_from_here_on(arrivals.ravel()) + link.lost + waiting * (p / q), 0)
+    outlives[-1] += system.lost
+    lasts = np.append(_from_here_on(arrivals.ravel()) + system.lost + waiting * (p / q), 0)
 
     # A spell that begins before the delivery meets it as the first spell does. One that begins
     # with the delivery or after it is likelier, by this much.
@@ -84,13 +84,13 @@ def _cycle(link: Link, period: int) -> _Cycle:
     later += waiting * ((1 - differs[:-1]) * p - before)
     later = _fitted(later.reshape(-1, period).sum(axis=0)[::-1], longest)
     within = p * _differed(p, lasts) + np.append(_from_here_on(later)[1:], 0)
-    ends_right = float(delivered @ (1 - differs) + link.lost * differs[-1])
-    return _Cycle(
+    ends_right = float(delivered @ (1 - differs) + system.lost * differs[-1])
+    return _SendingCycle(
         delivered, outlives, lasts, within, p * _differed(p, outlives) + later, ends_right
     )
 
 
-def _decay(cycle: _Cycle) -> float:
+def _decay(cycle: _SendingCycle) -> float:
     """The r at which the chances of outliving a cycle, weighted by e^(r · length), sum to 1."""
     lengths = np.flatnonzero(cycle.outlives)
     logs, rate = np.log(cycle.outlives[lengths]), 0.0
@@ -104,9 +104,11 @@ def _decay(cycle: _Cycle) -> float:
     return max(rate, 0.0)
 
 
-def _carried(link: Link, cycle: _Cycle, period: int, entering: np.ndarray) -> np.ndarray:
+def _carried(
+    system: ConcreteSystem, cycle: _SendingCycle, period: int, entering: np.ndarray
+) -> np.ndarray:
     """The shares of the spells that meet their first transmission at each age, from then on."""
-    count, t_max = len(entering), len(link.pmf)
+    count, t_max = len(entering), len(system.pmf)
     ticks = _fitted(entering, period * math.ceil(count / period)).reshape(-1, period)
     feedback = np.append(1, -cycle.outlives[period::period][: len(ticks)])
     sends = lfilter([1], feedback, ticks, axis=0).ravel()[:count]
@@ -121,14 +123,14 @@ def never(p: float) -> Ages:
     return Ages(lambda count: np.full(count, p / 2), 0.0, 0.0)
 
 
-def under_threshold(link: Link, tau: int) -> Ages:
+def under_threshold(system: ConcreteSystem, tau: int) -> Ages:
     """For τ ≥ 1, in the letters of "Any threshold" in the manual."""
-    p, t_max, cycle = link.p, len(link.pmf), _cycle(link, 1)
+    p, t_max, cycle = system.p, len(system.pmf), _cycle(system, 1)
     log_q, waits = math.log1p(-p), min(tau - 1, t_max)
     unsent = np.cumsum(cycle.at_end) * np.exp(np.arange(t_max) * log_q)  # h
     idle = unsent[:waits].sum() - unsent[-1] * math.expm1((tau - 1 - waits) * log_q) * (1 - p) / p
     right, sent = cycle.ends_right + p * idle, p * math.exp((tau - 1) * log_q)  # x and y
-    busy = _from_here_on(link.pmf).sum() + link.lost * t_max
+    busy = _from_here_on(system.pmf).sum() + system.lost * t_max
     slots = right * (1 - math.expm1((tau - 1) * log_q)) + sent * (idle + busy)
 
     def shares(count: int) -> np.ndarray:
@@ -138,16 +140,16 @@ def under_threshold(link: Link, tau: int) -> Ages:
         entering[:tau] = np.cumsum(entering[:tau])
         total[: tau - 1] += entering[: tau - 1]
         if count >= tau:
-            total[tau - 1 :] += _carried(link, cycle, 1, entering[tau - 1 :])
+            total[tau - 1 :] += _carried(system, cycle, 1, entering[tau - 1 :])
         return np.asarray(total / slots)
 
     return Ages(shares, _decay(cycle), tau + 2.0 * t_max)
 
 
-def under_clock(link: Link, period: int) -> Ages:
-    p, cycle = link.p, _cycle(link, period)
+def under_clock(system: ConcreteSystem, period: int) -> Ages:
+    p, cycle = system.p, _cycle(system, period)
     lengths = cycle.delivered.copy()
-    lengths[-1] += link.lost
+    lengths[-1] += system.lost
     going = np.append(_from_here_on(lengths)[1:], 0)
     turns_wrong = lengths @ _differs(p, np.arange(len(lengths)))
     wrong, right = np.array([turns_wrong, cycle.ends_right]) / (turns_wrong + cycle.ends_right)
@@ -161,7 +163,7 @@ def under_clock(link: Link, period: int) -> Ages:
     slots = float(going.sum())
 
     def shares(count: int) -> np.ndarray:
-        carried = _carried(link, cycle, period, _fitted(at_end, count))
+        carried = _carried(system, cycle, period, _fitted(at_end, count))
         return np.asarray((_fitted(within, count) + carried) / slots)
 
     return Ages(shares, _decay(cycle), 2.0 * len(within))

@@ -9,7 +9,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from aoii_jax.mdp._problem import System
+from aoii_jax.mdp._problem import MdpSystem
 from aoii_jax.mdp._stencil import Channel, States
 
 Frames = tuple[States, States]  # the values after the last backup, and before it
@@ -27,7 +27,7 @@ def trimmed(frame: States, less: Array | float = 0) -> States:
 
 
 def in_pairs(
-    system: System, channel: Channel, costs: Array, preempt: bool, pairs: Array, frames: Frames
+    system: MdpSystem, channel: Channel, costs: Array, preempt: bool, pairs: Array, frames: Frames
 ) -> Frames:
     """Back up twice `pairs` times, each time from the values relative to (0, idle)."""
     m, width, discount = len(costs) - 1, len(system.arrivals), system.discount

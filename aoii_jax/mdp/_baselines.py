@@ -29,8 +29,8 @@ _TINY = 1e-300
 class _Sum:
     """Σ_k penalty(k) · share(k), taken as far as its rest is negligible."""
 
-    def __init__(self, link: _ages.Link, penalty: Penalty) -> None:
-        self.link, self.penalty, self.log_q = link, penalty, math.log1p(-link.p)
+    def __init__(self, system: _ages.ConcreteSystem, penalty: Penalty) -> None:
+        self.system, self.penalty, self.log_q = system, penalty, math.log1p(-system.p)
         costs = tabulate(penalty, 1)
         self.at_zero, self.growth = float(np.asarray(costs.inside)[0]), float(growth_rate(costs))
         self.table = np.zeros(0)
@@ -60,7 +60,7 @@ class _Sum:
 
     def mean(self, ages: _ages.Ages) -> tuple[float, int]:
         """The mean, and how many ages it took."""
-        decay, t_max = ages.decay - self.log_q, len(self.link.pmf)
+        decay, t_max = ages.decay - self.log_q, len(self.system.pmf)
         if self.growth >= decay:
             return math.inf, 0
         most = min(MAX_AGES, self.last_finite)
@@ -89,7 +89,9 @@ class _Sum:
         """
 
         def terms(ages: np.ndarray) -> np.ndarray:
-            return np.asarray(self.extra(ages) * self.link.p / 2 * np.exp((ages - 1) * self.log_q))
+            return np.asarray(
+                self.extra(ages) * self.system.p / 2 * np.exp((ages - 1) * self.log_q)
+            )
 
         head = terms(np.arange(1.0, start + 1))
         total, size = head.sum() - head[-1] / 2, abs(head).sum()
@@ -111,13 +113,13 @@ class _Sum:
             total, size = total + sums[0][done].sum(), size + abs(sums[0][done]).sum()
             starts, widths = starts[~done], widths[~done] / 2
             starts, widths = np.append(starts, starts + widths), np.tile(widths, 2)
-        last = self.link.p * math.exp(end * self.log_q)
-        rest = self._rest(_ages.never(self.link.p), int(end), last)
+        last = self.system.p * math.exp(end * self.log_q)
+        rest = self._rest(_ages.never(self.system.p), int(end), last)
         return self.at_zero + total if not len(starts) and rest <= _ACCURACY * size else math.nan
 
     @functools.cached_property
     def never(self) -> tuple[float, int]:
-        mean, count = self.mean(_ages.never(self.link.p))
+        mean, count = self.mean(_ages.never(self.system.p))
         if math.isnan(mean) and self.last_finite > MAX_AGES:
             # Strides from two starts disagree on a penalty that swings between the samples.
             one, other = self._in_strides(1000), self._in_strides(1001)
@@ -129,28 +131,28 @@ class _Sum:
             return self.under_clock(1)
         if tau == math.inf:
             return self.never[0]
-        return self.mean(_ages.under_threshold(self.link, int(tau)))[0]
+        return self.mean(_ages.under_threshold(self.system, int(tau)))[0]
 
     def _settled(self) -> float:
         """The period past which each further slot costs what it would with no updates."""
-        return len(self.link.pmf) + self.never[1] if self.never[1] else math.inf
+        return len(self.system.pmf) + self.never[1] if self.never[1] else math.inf
 
     @functools.cached_property
     def _at_settled(self) -> float:
         return self.under_clock(self._settled())
 
     def under_clock(self, period: float) -> float:
-        t_max, p = len(self.link.pmf), self.link.p
+        t_max, p = len(self.system.pmf), self.system.p
         if period == math.inf:
             return self.never[0]
         if period > t_max - 30 / self.log_q and period > (settled := self._settled()):
             return self.never[0] + (self._at_settled - self.never[0]) * (settled / period)
         if period > max(MAX_AGES // 8, t_max):
-            outlives = self.link.lost + self.link.pmf.sum() * p / (1 - p)
+            outlives = self.system.lost + self.system.pmf.sum() * p / (1 - p)
             return (
                 math.inf if self.growth >= -math.log(outlives) / period - self.log_q else math.nan
             )
-        return self.mean(_ages.under_clock(self.link, int(period)))[0]
+        return self.mean(_ages.under_clock(self.system, int(period)))[0]
 
 
 def mean_penalty(
@@ -182,9 +184,11 @@ def mean_penalty(
         flip, law = check_system(p, law)
         if flip.shape or law.shape:
             raise ValueError(f"mean_penalty takes one system, got shapes {flip.shape}, {law.shape}")
-        link = _ages.Link(float(flip), np.asarray(law.pmf)[: int(law.t_max)], float(law.lost))
+        system = _ages.ConcreteSystem(
+            float(flip), np.asarray(law.pmf)[: int(law.t_max)], float(law.lost)
+        )
         given = np.asarray(_PERIOD.check(period) if tau is None else TAU.check(tau))
-        sums = _Sum(link, linear if penalty is None else penalty)
+        sums = _Sum(system, linear if penalty is None else penalty)
         mean = sums.under_clock if tau is None else sums.under_threshold
         distinct, places = np.unique(given, return_inverse=True)
         return np.array([mean(x) for x in distinct.tolist()])[places].reshape(given.shape)

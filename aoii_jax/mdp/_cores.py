@@ -28,12 +28,12 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@functools.partial(jax.jit, static_argnames="hands")
-def _deal(problem: Problem, hands: int) -> list[Problem]:
-    """As cards are dealt, since neighbours take about equally long. The last system fills up."""
+@functools.partial(jax.jit, static_argnames="parts")
+def _split(problem: Problem, parts: int) -> list[Problem]:
+    """Neighbours take about equally long, so they go to different parts. The last system pads."""
     shape, flat = flatten_batch(*problem)
     count = math.prod(shape)
-    places = jnp.minimum(jnp.arange(count + -count % hands), count - 1).reshape(-1, hands)
+    places = jnp.minimum(jnp.arange(count + -count % parts), count - 1).reshape(-1, parts)
     return [jax.tree.map(lambda x, own=own: x[own], Problem(*flat)) for own in places.T]
 
 
@@ -48,19 +48,19 @@ def _collect(results: list[Any], shape: tuple[int, ...]) -> Any:
 def across_cores(solve: Callable[..., Result], problem: Problem, m: int, *shared: Any) -> Result:
     """`solve(problem, *shared)`. It is one call if the batch is small, traced or not on one CPU."""
     count = math.prod(problem.shape)
-    hands = min(_cores(), count, count * (m + 1) * problem.law.width // _LEAST_STATES)
-    if hands < 2 or checks.is_traced(jax.tree.leaves((problem, shared))):
+    parts = min(_cores(), count, count * (m + 1) * problem.law.width // _LEAST_STATES)
+    if parts < 2 or checks.is_traced(jax.tree.leaves((problem, shared))):
         return solve(problem, *shared)
-    dealt = _deal(problem, hands)
+    split = _split(problem, parts)
     # Under the caller's jit, even concrete arguments come back traced.
-    if checks.is_traced(dealt[0].p) or [x.platform for x in dealt[0].p.devices()] != ["cpu"]:
+    if checks.is_traced(split[0].p) or [x.platform for x in split[0].p.devices()] != ["cpu"]:
         return solve(problem, *shared)
     x64 = checks.working_dtype() == jnp.float64
 
-    def play(hand: Problem) -> Any:
+    def solve_part(part: Problem) -> Any:
         with jax.enable_x64(x64):  # each thread has its own setting
-            return jax.block_until_ready(solve(hand, *shared))
+            return jax.block_until_ready(solve(part, *shared))
 
-    with ThreadPoolExecutor(hands) as pool:
-        result: Result = _collect(list(pool.map(play, dealt)), problem.shape)
+    with ThreadPoolExecutor(parts) as pool:
+        result: Result = _collect(list(pool.map(solve_part, split)), problem.shape)
     return result

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from aoii_jax.mdp._problem import System
-from aoii_jax.mdp._stencil import Channel, States, follow, outlook_from, widened, wrong_next
+from aoii_jax.mdp._problem import MdpSystem
+from aoii_jax.mdp._stencil import Channel, States, follow, next_values_from, widened, wrong_next
 
 
 def _rows(states: States) -> Array:
@@ -23,12 +23,12 @@ def _one_row(row: Array) -> States:
     return States(row[None, 0], row[None, 1:])
 
 
-def slot_costs(system: System, costs: Array, policy: States) -> States:
+def slot_costs(system: MdpSystem, costs: Array, policy: States) -> States:
     return States(costs + system.price * policy.idle, costs[:, None] + system.price * policy.busy)
 
 
 def evaluator(
-    system: System, channel: Channel, policy: States
+    system: MdpSystem, channel: Channel, policy: States
 ) -> Callable[[States], tuple[Array, States]]:
     """The linear map from each state's cost to the gain and the values, with V(0, idle) = 0."""
     actions = _rows(policy)
@@ -39,7 +39,7 @@ def evaluator(
     def mean(level: tuple[Array, ...], above: Array, bottom: Array) -> Array:
         wrong, positive, action = level
         rows = (widened(_one_row(row)) for row in (above, bottom))
-        ahead = outlook_from(channel, wrong[None], positive[None], *rows)
+        ahead = next_values_from(channel, wrong[None], positive[None], *rows)
         return system.discount * _rows(follow(_one_row(action), ahead))[0]
 
     cap = tuple(part[m] for part in levels)
@@ -70,7 +70,7 @@ def evaluator(
     return evaluate
 
 
-def occupancy(system: System, channel: Channel, policy: States) -> States:
+def occupancy(system: MdpSystem, channel: Channel, policy: States) -> States:
     """The share of time in each state, which is the gain's derivative in that state's cost."""
     evaluate = evaluator(system, channel, policy)
     zeros = States(*(jnp.zeros(part.shape, system.p.dtype) for part in policy))

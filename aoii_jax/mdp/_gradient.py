@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from aoii_jax.mdp import _direct
-from aoii_jax.mdp._problem import System, check_direct_width
+from aoii_jax.mdp._problem import MdpSystem, check_direct_width
 from aoii_jax.mdp._stencil import (
     Channel,
     States,
@@ -22,14 +22,14 @@ from aoii_jax.mdp._stencil import (
     follow,
     framed,
     mean_over_source,
-    outlook,
+    next_values,
     raised,
     wrong_next,
 )
 
 
 def _law_gradient(
-    system: System,
+    system: MdpSystem,
     costs: Array,
     gain: Array,
     values: States,
@@ -60,7 +60,7 @@ def _law_gradient(
     dropped = jnp.stack([kept(values.idle)] * 2, axis=1)
     flipped = mean_over_source(1 - wrong, raised(values.idle), values.idle[:1])
     arrived = dropped.at[:, 1].set(flipped)
-    ahead = outlook(system.p, Channel.of(system), framed(values))
+    ahead = next_values(system.p, Channel.of(system), framed(values))
     usual = States(ahead.send, ahead.carry_on).table
     stayed = kept(jnp.roll(values.table, -1, axis=1))
 
@@ -88,7 +88,7 @@ def _law_gradient(
 
 
 def _gradient(
-    preempt: Array, system: System, costs: Array, gain: Array, values: States, policy: States
+    preempt: Array, system: MdpSystem, costs: Array, gain: Array, values: States, policy: States
 ) -> tuple[Array, ...]:
     """In p, price, discount, the penalty's table, arrivals and discards."""
     channel = Channel.of(system)
@@ -96,7 +96,7 @@ def _gradient(
 
     def mean_backup(p: Array, price: Array, discount: Array, costs: Array) -> Array:
         paid = _direct.slot_costs(system._replace(price=price), costs, policy)
-        ahead = follow(policy, outlook(p, channel, framed(values)))
+        ahead = follow(policy, next_values(p, channel, framed(values)))
         parts = zip(shares, paid, ahead, strict=True)
         return jnp.stack([jnp.sum(share * (x + discount * y)) for share, x, y in parts]).sum()
 
@@ -119,7 +119,7 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 @jax.custom_jvp
 def with_gradient(
-    preempt: Array, systems: System, costs: Array, gain: Array, values: States, policy: States
+    preempt: Array, systems: MdpSystem, costs: Array, gain: Array, values: States, policy: States
 ) -> Array:
     """Zeros, which carry the derivative of each system's gain."""
     return jnp.zeros_like(gain)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from aoii_jax._base.checks import eps
 from aoii_jax.mdp import _backups, _direct
-from aoii_jax.mdp._problem import System
+from aoii_jax.mdp._problem import MdpSystem
 from aoii_jax.mdp._stencil import (
     Channel,
     States,
@@ -17,7 +17,7 @@ from aoii_jax.mdp._stencil import (
     follow,
     framed,
     greedy,
-    outlook,
+    next_values,
     rounding,
     tolerance,
     where_reachable,
@@ -36,7 +36,7 @@ class Bounds(NamedTuple):
         return self.upper - self.lower - tolerance(tol, self.gain)
 
 
-class Outcome(NamedTuple):
+class IterationResult(NamedTuple):
     bounds: Bounds
     values: States
     policy: States
@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
     steps: Array
 
 
-class _Progress(NamedTuple):
+class _IterationState(NamedTuple):
     steps: Array
     stretch: Array  # steps until the next check, or −1 at the limit
     frames: _backups.Frames
@@ -75,10 +75,10 @@ def _bounds(old: States, new: States) -> Bounds:
 
 def _outcome(
     bounds: Bounds, values: States, policy: States, converged: Array, steps: Array
-) -> Outcome:
+) -> IterationResult:
     noise = rounding(abs(bounds.gain) + abs(values.idle[1]))
     widened = Bounds(bounds.gain, bounds.lower - noise, bounds.upper + noise)
-    return Outcome(widened, values, policy, converged, steps)
+    return IterationResult(widened, values, policy, converged, steps)
 
 
 def _zeros(costs: Array, channel: Channel, dtype: Any) -> States:
@@ -87,8 +87,8 @@ def _zeros(costs: Array, channel: Channel, dtype: Any) -> States:
 
 
 def value_iteration(
-    system: System, costs: Array, tol: Array, max_steps: Array, preempt: bool
-) -> Outcome:
+    system: MdpSystem, costs: Array, tol: Array, max_steps: Array, preempt: bool
+) -> IterationResult:
     """Algorithm 1, with the state (0, idle) for reference."""
     channel = Channel.of(system)
 
@@ -96,10 +96,10 @@ def value_iteration(
         last, before = frames
         return _bounds(_backups.trimmed(before, before.idle[0]), _backups.trimmed(last))
 
-    def unfinished(state: _Progress) -> Array:
+    def unfinished(state: _IterationState) -> Array:
         return (state.stretch >= 0) & (state.bounds.excess(tol) > 0)
 
-    def advance(state: _Progress) -> _Progress:
+    def advance(state: _IterationState) -> _IterationState:
         pairs = jnp.minimum(state.stretch, max_steps - state.steps) // 2
         frames = _backups.in_pairs(system, channel, costs, preempt, pairs, state.frames)
         bounds, steps = bounds_of(frames), state.steps + 2 * pairs
@@ -107,7 +107,7 @@ def value_iteration(
         span, before = bounds.upper - bounds.lower, state.bounds.upper - state.bounds.lower
         needed = 2 * pairs * jnp.log(span / tolerance(tol, bounds.gain)) / jnp.log(before / span)
         stretch = jnp.where(needed > 0, jnp.minimum(needed + 3, _LONGEST_STRETCH), _FIRST_STRETCH)
-        return _Progress(
+        return _IterationState(
             steps, jnp.where(steps < max_steps, stretch.astype(jnp.int32), -1), frames, bounds
         )
 
@@ -115,7 +115,7 @@ def value_iteration(
     odd = max_steps % 2
     unknown = Bounds(*jnp.asarray([0, -jnp.inf, jnp.inf], costs.dtype))
     frames = _backups.first_frames(costs, len(system.arrivals), odd)
-    start = _Progress(odd, jnp.int32(_FIRST_STRETCH), frames, unknown)
+    start = _IterationState(odd, jnp.int32(_FIRST_STRETCH), frames, unknown)
     steps, _, frames, bounds = lax.while_loop(unfinished, advance, start)
     idle, busy = _backups.trimmed(frames[0], frames[0].idle[0])
     values = States(idle, lax.collapse(busy.T, 1, 3))
@@ -125,14 +125,14 @@ def value_iteration(
 
 
 def _evaluate(
-    system: System, channel: Channel, costs: Array, policy: States
+    system: MdpSystem, channel: Channel, costs: Array, policy: States
 ) -> tuple[States, Bounds]:
     """A policy's values, and the bounds on its gain that one more step of it gives."""
     evaluate = _direct.evaluator(system, channel, policy)
     paid = _direct.slot_costs(system, costs, policy)
 
     def step(values: States) -> States:
-        ahead = follow(policy, outlook(system.p, channel, framed(values)))
+        ahead = follow(policy, next_values(system.p, channel, framed(values)))
         return States(*(x + system.discount * y for x, y in zip(paid, ahead, strict=True)))
 
     def refine(_: int, state: tuple[Array, States]) -> tuple[Array, States]:
@@ -147,7 +147,7 @@ def _evaluate(
     return values, _bounds(values, step(values))
 
 
-def evaluation(system: System, policy: Array, costs: Array, tol: Array) -> Outcome:
+def evaluation(system: MdpSystem, policy: Array, costs: Array, tol: Array) -> IterationResult:
     channel = Channel.of(system)
     given = where_reachable(channel, States.of(policy))
     values, bounds = _evaluate(system, channel, costs, given)
@@ -159,8 +159,8 @@ def evaluation(system: System, policy: Array, costs: Array, tol: Array) -> Outco
 
 
 def policy_iteration(
-    system: System, costs: Array, tol: Array, max_steps: Array, preempt: bool
-) -> Outcome:
+    system: MdpSystem, costs: Array, tol: Array, max_steps: Array, preempt: bool
+) -> IterationResult:
     """Algorithm 2. It starts by never transmitting, and changes an action only for a real gain.
 
     That keeps it away from the policies with two closed classes of states, which always preempt

@@ -14,7 +14,7 @@ from aoii_jax._base.checks import Domain, Numbers
 from aoii_jax._model.arguments import PRICE, P
 from aoii_jax._model.laws import DelayLaw, discard_pmf
 from aoii_jax._model.systems import check_system, flatten_batch
-from aoii_jax._xla.platform import CPU, Layout, with_layout
+from aoii_jax._xla.platform import CPU, DeviceLayout, with_layout
 
 Result = TypeVar("Result")
 
@@ -25,7 +25,7 @@ MAX_DIRECT_WIDTH = 1024
 DISCOUNT = Domain("discount", "in (0, 1]", lambda x: (x > 0) & (x <= 1))
 
 
-class System(NamedTuple):
+class MdpSystem(NamedTuple):
     """One system. Entry t of a sequence is about the slot that begins with t slots elapsed."""
 
     p: Array
@@ -42,7 +42,7 @@ class System(NamedTuple):
     def is_good(self) -> Array:
         return ~jnp.isnan(self.p + self.price + self.discount + self.survival[0])
 
-    def spoiled_unless(self, good: Array) -> "System":
+    def spoiled_unless(self, good: Array) -> "MdpSystem":
         return self._replace(p=self.p * jnp.where(good, 1, jnp.nan))
 
 
@@ -99,12 +99,12 @@ def check_table(name: str, table: Numbers, problem: Problem) -> tuple[Array, int
 
 
 def flatten(problem: Problem, *tables: Array) -> tuple[tuple[int, ...], Any]:
-    """The batch shape, and (System, *tables) with one leading axis over the systems."""
+    """The batch shape, and (MdpSystem, *tables) with one leading axis over the systems."""
     places = [jnp.zeros(table.shape[:-3]) for table in tables]
     p, law, price, discount = problem
     checked = (P.mask(p), law, PRICE.mask(price), DISCOUNT.mask(discount))
     shape, (p, law, price, discount, *_) = flatten_batch(*checked, *places)
-    systems = System(p, law.pmf, discard_pmf(law), price, discount)
+    systems = MdpSystem(p, law.pmf, discard_pmf(law), price, discount)
     spread = (jnp.broadcast_to(table, shape + table.shape[-3:]) for table in tables)
     return shape, (systems, *(lax.collapse(table[None], 0, -3) for table in spread))
 
@@ -115,7 +115,7 @@ def in_turn(function: Callable[..., Result], *operands: Any) -> Result:
     On a CPU each system runs to its own end while it is in the cache.
     """
 
-    def run(layout: Layout, operands: Any) -> Any:
+    def run(layout: DeviceLayout, operands: Any) -> Any:
         if layout.systems_in_turn:
             return lax.map(lambda x: function(*x), operands)
         return jax.vmap(function)(*operands)

@@ -13,15 +13,15 @@ from aoii_jax._base import checks
 from aoii_jax._base.checks import Domain, Numbers
 from aoii_jax._model.arguments import check_policy, is_policy
 from aoii_jax._model.laws import DelayLaw
-from aoii_jax._model.penalties import Costs, Penalty, tabulate
+from aoii_jax._model.penalties import Penalty, PenaltyTable, tabulate
 from aoii_jax._model.systems import unflatten_batch
 from aoii_jax.mdp import _iterations, _truncation
 from aoii_jax.mdp._cores import across_cores
 from aoii_jax.mdp._gradient import with_gradient
-from aoii_jax.mdp._iterations import Outcome
+from aoii_jax.mdp._iterations import IterationResult
 from aoii_jax.mdp._problem import (
+    MdpSystem,
     Problem,
-    System,
     check_direct_width,
     check_problem,
     check_size,
@@ -93,9 +93,9 @@ class Backup(NamedTuple):
 @functools.partial(jax.jit, static_argnames="shape")
 def _solution(
     shape: tuple[int, ...],
-    systems: System,
-    outcome: Outcome,
-    costs: Costs,
+    systems: MdpSystem,
+    outcome: IterationResult,
+    costs: PenaltyTable,
     tol: Array,
     preempt: Array,
 ) -> Solution:
@@ -128,13 +128,13 @@ def _solution(
 
 @functools.partial(jax.jit, static_argnames=("iteration", "preempt"))
 def _iterate(
-    iteration: Callable[..., Outcome],
+    iteration: Callable[..., IterationResult],
     problem: Problem,
     table: Array,
     tol: Array,
     max_steps: Array,
     preempt: bool,
-) -> tuple[System, Outcome]:
+) -> tuple[MdpSystem, IterationResult]:
     _, (systems,) = flatten(problem)
     table, tol = lax.stop_gradient((table, tol))
     good = jnp.isfinite(table).all() & TOL.accepts(tol) & MAX_STEPS.accepts(max_steps)
@@ -145,7 +145,7 @@ def _iterate(
 
 
 def _solve(
-    iteration: Callable[..., Outcome],
+    iteration: Callable[..., IterationResult],
     problem: Problem,
     m: int,
     penalty: Penalty | None,
@@ -153,7 +153,7 @@ def _solve(
     tol: Numbers,
     max_steps: Numbers,
 ) -> Solution:
-    def solve(problem: Problem, costs: Costs, tol: Array, max_steps: Array) -> Solution:
+    def solve(problem: Problem, costs: PenaltyTable, tol: Array, max_steps: Array) -> Solution:
         found = _iterate(iteration, problem, costs.inside, tol, max_steps, preempt)
         solution: Solution = _solution(problem.shape, *found, costs, tol, preempt)
         return solution
@@ -267,7 +267,9 @@ def discounted_value_iteration(
 
 
 @jax.jit
-def _evaluate(problem: Problem, policy: Array, table: Array, tol: Array) -> tuple[System, Outcome]:
+def _evaluate(
+    problem: Problem, policy: Array, table: Array, tol: Array
+) -> tuple[MdpSystem, IterationResult]:
     _, (systems, policies) = flatten(problem, policy)
     table, tol = lax.stop_gradient((table, tol))
     good = jnp.isfinite(table).all() & TOL.accepts(tol) & is_policy(policies)
@@ -314,7 +316,7 @@ def policy_evaluation(
 
 @functools.partial(jax.jit, static_argnames="preempt")
 def _bellman(problem: Problem, values: Array, costs: Array, preempt: bool) -> Backup:
-    def apply(system: System, table: Array) -> Backup:
+    def apply(system: MdpSystem, table: Array) -> Backup:
         system = system.spoiled_unless(jnp.isfinite(costs).all())
         channel, values = Channel.of(system), States.of(table)
         new = backup(system, channel, costs, framed(values), preempt).table

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from aoii_jax._base.checks import eps
-from aoii_jax.mdp._problem import System
+from aoii_jax.mdp._problem import MdpSystem
 
 ROUNDING_ULPS = 8
 
@@ -36,7 +36,7 @@ class Channel(NamedTuple):
     reachable: Array
 
     @staticmethod
-    def of(system: System) -> "Channel":
+    def of(system: MdpSystem) -> "Channel":
         survival = system.survival
         reachable = survival > 0
         # An elapsed time that cannot be reached has hazard 0/0. Its update arrives at once.
@@ -55,7 +55,7 @@ class Channel(NamedTuple):
         )
 
 
-class Outlook(NamedTuple):
+class NextValues(NamedTuple):
     """The mean value of the next state, for each action."""
 
     wait: Array  # a = 0 on the idle channel
@@ -88,10 +88,10 @@ def framed(values: States) -> States:
     return widened(States(*(jnp.concatenate([part, part[-1:]]) for part in values)))
 
 
-def outlook_from(
+def next_values_from(
     channel: Channel, wrong: Array, positive: Array, above: States, at_zero: States
-) -> Outlook:
-    """The outlook of some rows, from the widened values one row up and at Δ = 0."""
+) -> NextValues:
+    """The next values of some rows, from the widened values one row up and at Δ = 0."""
     kept = mean_over_source(wrong, above.idle, at_zero.idle)
     flipped = mean_over_source(1 - wrong, above.idle, at_zero.idle)
 
@@ -104,17 +104,17 @@ def outlook_from(
 
     stays, keeps, flips = (chance[None, 2:] for chance in channel[:3])
     later = mean_over_source(wrong, above.busy[:, 2:], at_zero.busy[:, 2:])
-    return Outlook(kept, send, stays * later + keeps * kept[:, None] + flips * flipped[:, None])
+    return NextValues(kept, send, stays * later + keeps * kept[:, None] + flips * flipped[:, None])
 
 
-def outlook(p: Array, channel: Channel, frame: States) -> Outlook:
-    """The outlook of every state, from `framed` values."""
+def next_values(p: Array, channel: Channel, frame: States) -> NextValues:
+    """The next values of every state, from `framed` values."""
     m = len(frame.idle) - 2
     above, at_zero = States(*(x[1:] for x in frame)), States(*(x[:1] for x in frame))
-    return outlook_from(channel, wrong_next(p, m), jnp.arange(m + 1) > 0, above, at_zero)
+    return next_values_from(channel, wrong_next(p, m), jnp.arange(m + 1) > 0, above, at_zero)
 
 
-def follow(policy: States, ahead: Outlook) -> States:
+def follow(policy: States, ahead: NextValues) -> States:
     """The mean value of the next state under a policy."""
     return States(
         jnp.where(policy.idle, ahead.send, ahead.wait),
@@ -122,14 +122,16 @@ def follow(policy: States, ahead: Outlook) -> States:
     )
 
 
-def action_values(system: System, ahead: Outlook) -> Outlook:
+def action_values(system: MdpSystem, ahead: NextValues) -> NextValues:
     """What each action costs beyond the slot's penalty."""
     wait, send, carry_on = (system.discount * part for part in ahead)
-    return Outlook(wait, system.price + send, carry_on)
+    return NextValues(wait, system.price + send, carry_on)
 
 
-def backup(system: System, channel: Channel, costs: Array, frame: States, preempt: bool) -> States:
-    wait, send, carry_on = action_values(system, outlook(system.p, channel, frame))
+def backup(
+    system: MdpSystem, channel: Channel, costs: Array, frame: States, preempt: bool
+) -> States:
+    wait, send, carry_on = action_values(system, next_values(system.p, channel, frame))
     busy = jnp.minimum(carry_on, send[:, None]) if preempt else carry_on
     return States(costs + jnp.minimum(wait, send), costs[:, None] + busy)
 
@@ -148,7 +150,7 @@ def where_reachable(channel: Channel, policy: States) -> States:
 
 
 def greedy(
-    system: System,
+    system: MdpSystem,
     channel: Channel,
     values: States,
     preempt: bool,
@@ -160,7 +162,7 @@ def greedy(
     A tie goes to `on_ties`. By default an idle sensor transmits if it is wrong, so that the
     smallest of tied thresholds is reported, and a busy one carries on.
     """
-    wait, send, carry_on = action_values(system, outlook(system.p, channel, framed(values)))
+    wait, send, carry_on = action_values(system, next_values(system.p, channel, framed(values)))
     if on_ties is None:
         on_ties = States(jnp.arange(len(wait)) > 0, jnp.zeros(carry_on.shape, bool))
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from aoii_jax._model.penalties import OFFSETS, Costs, growth_rate
-from aoii_jax.mdp._problem import System
-from aoii_jax.mdp._stencil import Channel, States, follow, outlook_from, widened
+from aoii_jax._model.penalties import OFFSETS, PenaltyTable, growth_rate
+from aoii_jax.mdp._problem import MdpSystem
+from aoii_jax.mdp._stencil import Channel, States, follow, next_values_from, widened
 
 
 class Truncation(NamedTuple):
@@ -16,7 +16,7 @@ class Truncation(NamedTuple):
     diverges: Array
 
 
-def _fastest_decay(system: System, preempt: Array) -> Array:
+def _fastest_decay(system: MdpSystem, preempt: Array) -> Array:
     """The r for which the best policy lets a wrong spell last n slots with chance about e^(−rn).
 
     Sending without pause, a spell outlives a transmission of t slots if the source stays as it is
@@ -40,7 +40,7 @@ def _fastest_decay(system: System, preempt: Array) -> Array:
     return decay
 
 
-def _reaches_cap(system: System, policy: States) -> Array:
+def _reaches_cap(system: MdpSystem, policy: States) -> Array:
     """A bound on the chance that a wrong spell begins in a given slot and lasts until Δ = m."""
     channel = Channel.of(system)
     wrong, positive = (1 - system.p)[None], jnp.ones(1, bool)
@@ -48,7 +48,7 @@ def _reaches_cap(system: System, policy: States) -> Array:
     ended = States(*(jnp.zeros_like(part) for part in alive))
 
     def step(above: States, actions: States) -> tuple[States, None]:
-        ahead = outlook_from(channel, wrong, positive, widened(above), widened(ended))
+        ahead = next_values_from(channel, wrong, positive, widened(above), widened(ended))
         return follow(States(*(part[None] for part in actions)), ahead), None
 
     first = lax.scan(step, alive, States(*(part[1:-1] for part in policy)), reverse=True)[0]
@@ -56,7 +56,7 @@ def _reaches_cap(system: System, policy: States) -> Array:
     return 2 * system.p * jnp.sum(system.survival * first.table[0].max(axis=1))
 
 
-def judge(system: System, policy: States, costs: Costs, may_preempt: Array) -> Truncation:
+def judge(system: MdpSystem, policy: States, costs: PenaltyTable, may_preempt: Array) -> Truncation:
     m = len(costs.inside) - 1
     fastest = _fastest_decay(system, may_preempt)
     decay = jnp.where(policy.idle[m], fastest, -jnp.log1p(-system.p))

@@ -39,7 +39,7 @@ class Distribution(NamedTuple):
     omega: Array
 
 
-class _Chain(NamedTuple):
+class _ThresholdChain(NamedTuple):
     """P(1), far enough to hold one transmission from Δ = ω."""
 
     transitions: Array
@@ -48,10 +48,10 @@ class _Chain(NamedTuple):
     omega: Array
 
     @staticmethod
-    def of(size: int, p: Array, law: DelayLaw, tau: Array) -> "_Chain":
+    def of(size: int, p: Array, law: DelayLaw, tau: Array) -> "_ThresholdChain":
         whole = jnp.where(tau < jnp.inf, tau, 0).astype(jnp.int32)
         transitions = _lemmas.transmit(size + law.width + 1, p, law)
-        return _Chain(transitions, jnp.arange(size), whole, law.t_max + whole + 1)
+        return _ThresholdChain(transitions, jnp.arange(size), whole, law.t_max + whole + 1)
 
     @property
     def sends(self) -> Array:
@@ -65,7 +65,7 @@ class _Chain(NamedTuple):
         return jnp.sum(self.transitions * beyond, axis=1)[: len(self.delta) + 1]
 
 
-def _linear_system(p: Array, law: DelayLaw, chain: _Chain) -> LinearSystem:
+def _linear_system(p: Array, law: DelayLaw, chain: _ThresholdChain) -> LinearSystem:
     size, tau, omega = len(chain.delta), chain.tau, chain.omega
     # The balance π_Δ = Σ_i P_{i,Δ}(a) π_i holds every case of the theorem: a = 0 for i < τ and
     # a = 1 from there on. All states in Π reach Δ < ω alike, so state ω stands for them.
@@ -83,10 +83,10 @@ def _linear_system(p: Array, law: DelayLaw, chain: _Chain) -> LinearSystem:
 
 def linear_system(size: int, p: Array, law: DelayLaw, tau: Array) -> LinearSystem:
     """Theorem 1."""
-    return _linear_system(p, law, _Chain.of(size, p, law, tau))
+    return _linear_system(p, law, _ThresholdChain.of(size, p, law, tau))
 
 
-def _corollary(p: Array, law: DelayLaw, chain: _Chain) -> tuple[Array, Array]:
+def _corollary(p: Array, law: DelayLaw, chain: _ThresholdChain) -> tuple[Array, Array]:
     size, transitions = len(chain.delta), chain.transitions
     time, always = _lemmas.transmission_time(law), chain.tau == 0
     leaves_zero = jnp.sum(transitions[0, 1:])  # 1 − P_{0,0}(1)
@@ -108,11 +108,11 @@ def _corollary(p: Array, law: DelayLaw, chain: _Chain) -> tuple[Array, Array]:
 
 def corollary(size: int, p: Array, law: DelayLaw, tau: Array) -> Distribution:
     """Corollary 1."""
-    chain = _Chain.of(size, p, law, tau)
+    chain = _ThresholdChain.of(size, p, law, tau)
     return Distribution(*_corollary(p, law, chain), chain.omega)
 
 
-def _distribution(p: Array, law: DelayLaw, chain: _Chain) -> Distribution:
+def _distribution(p: Array, law: DelayLaw, chain: _ThresholdChain) -> Distribution:
     always = chain.tau == 0
     matrix, right_side = _linear_system(p, law, chain)
     solution = jnp.linalg.solve(jnp.where(always, jnp.eye(len(matrix)), matrix), right_side)
@@ -123,7 +123,7 @@ def _distribution(p: Array, law: DelayLaw, chain: _Chain) -> Distribution:
 
 
 def distribution(size: int, p: Array, law: DelayLaw, tau: Array) -> Distribution:
-    return _distribution(p, law, _Chain.of(size, p, law, tau))
+    return _distribution(p, law, _ThresholdChain.of(size, p, law, tau))
 
 
 def never_transmit(p: Array) -> Array:
@@ -143,7 +143,9 @@ def _upsilon(p: Array, law: DelayLaw) -> Array:
     return (law.pmf * p + (t == law.t_max) * law.lost * (1 - p)) * jnp.exp((t - 1) * jnp.log1p(-p))
 
 
-def _tail_cost(p: Array, law: DelayLaw, chain: _Chain, found: Distribution, costs: Array) -> Array:
+def _tail_cost(
+    p: Array, law: DelayLaw, chain: _ThresholdChain, found: Distribution, costs: Array
+) -> Array:
     t, upsilon = slot_numbers(law), _upsilon(p, law)
     crosses = chain.delta[None, :] >= chain.omega - t[:, None]  # i = ω − t … ω − 1
 
@@ -157,13 +159,13 @@ def _tail_cost(p: Array, law: DelayLaw, chain: _Chain, found: Distribution, cost
 
 def tail_cost(size: int, p: Array, law: DelayLaw, tau: Array) -> Array:
     """Theorem 3."""
-    chain = _Chain.of(size, p, law, tau)
+    chain = _ThresholdChain.of(size, p, law, tau)
     return _tail_cost(p, law, chain, _distribution(p, law, chain), _lemmas.cost(size, p, law))
 
 
 def expected_aoii(size: int, p: Array, law: DelayLaw, tau: Array) -> Array:
     """Σ_{i<τ} C(i, 0) π_i + Σ_{τ≤i<ω} C(i, 1) π_i + Σ."""
-    chain = _Chain.of(size, p, law, tau)
+    chain = _ThresholdChain.of(size, p, law, tau)
     found, costs = _distribution(p, law, chain), _lemmas.cost(size, p, law)
     head = jnp.sum(jnp.where(chain.delta < chain.tau, chain.delta, costs) * found.pi)
     return jnp.where(
@@ -172,7 +174,7 @@ def expected_aoii(size: int, p: Array, law: DelayLaw, tau: Array) -> Array:
 
 
 def transmission_rate(size: int, p: Array, law: DelayLaw, tau: Array) -> Array:
-    chain = _Chain.of(size, p, law, tau)
+    chain = _ThresholdChain.of(size, p, law, tau)
     found = _distribution(p, law, chain)
     return jnp.where(tau == jnp.inf, 0, jnp.sum(chain.sends * found.pi) + found.tail)
 

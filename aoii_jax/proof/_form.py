@@ -14,7 +14,7 @@ from numpy.polynomial import Polynomial
 Value = TypeVar("Value", Fraction, Polynomial)
 
 
-class Outcome(NamedTuple, Generic[Value]):
+class ExactForms(NamedTuple, Generic[Value]):
     """The four linear forms in wᵀAw = B X + U Y, at one outcome of a transmission."""
 
     unflipped: Value  # B
@@ -23,13 +23,13 @@ class Outcome(NamedTuple, Generic[Value]):
     fresh_factor: Value  # Y
 
 
-def outcome(p: Value, slots: int, delivered: bool) -> Outcome[Value]:
+def outcome(p: Value, slots: int, delivered: bool) -> ExactForms[Value]:
     q, decay = 1 - p, 1 - 2 * p
     unflipped = remembered = 0 * p  # B and L
     for _ in range(slots):
         unflipped, remembered = 1 + q * unflipped, 1 + decay * remembered
     fresh, decayed = (int(delivered) * x ** (slots - 1) for x in (q, decay))
-    return Outcome(
+    return ExactForms(
         unflipped,
         int(delivered) - 2 * p * (fresh - decayed),
         fresh,
@@ -37,8 +37,8 @@ def outcome(p: Value, slots: int, delivered: bool) -> Outcome[Value]:
     )
 
 
-def twice_entry(first: Outcome[Value], second: Outcome[Value]) -> Value:
-    def half(i: Outcome[Value], j: Outcome[Value]) -> Value:
+def twice_entry(first: ExactForms[Value], second: ExactForms[Value]) -> Value:
+    def half(i: ExactForms[Value], j: ExactForms[Value]) -> Value:
         return i.unflipped * j.unflipped_factor + i.fresh * j.fresh_factor
 
     return half(first, second) + half(second, first)
