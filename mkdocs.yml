@@ -57,6 +57,7 @@ nav:
       - For an engineer: tutorial-engineering.md
       - For a researcher: tutorial-research.md
       - examples.md
+      - glossary.md
   - One system:
       - solve.md
       - command-line.md

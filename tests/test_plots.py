@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import aoii_jax as aj
 from aoii_jax._model import families
+from aoii_jax._simulation import Path
 from aoii_jax.plots import _figures, _labels, _style
 
 COORDS = {"p": [0.1, 0.2, 0.3], "t_max": [5, 6]}
@@ -196,7 +197,7 @@ def test_the_command_keeps_names_as_text_and_explains_axes(aoii, tmp_path):
     name, store, out = "$x^$ <b>", tmp_path / "store", tmp_path / "map.svg"
     law = {"name": name, "family": "zipf", "a": [0, 1]}
     aj.sweep({"outputs": ["margin", "aoii_0", "aoii_1"], "axes": COORDS, "laws": [law]}, store)
-    assert "fix the others, with --at a=0" in aoii("plot", store, "--out", out).err
+    assert "fix the others with --at, such as a=0" in aoii("plot", store, "--out", out).err
     assert "the nearest is 0.2" in aoii("plot --at p=0.21", store, "--out", out).err
     assert "did you mean 'margin'" in aoii("plot --variable margn", store, "--out", out).err
     assert "--size takes" in aoii("plot --size big", store, "--out", out).err
@@ -231,6 +232,19 @@ def test_the_frontier_shows_the_theorem():
         p, t_max = text.get_position()
         found = (aj.condition1_all_laws(p, round(t_max), x, pad_to=100) for x in (False, True))
         assert [x.holds for x in found] == verdicts
+
+
+@pytest.mark.parametrize(("states", "named"), [(3, [0, 1, 2]), (40, [0, 39])])
+def test_a_sample_path_shows_each_slot_and_names_its_states(ax, states, named):
+    source = np.arange(states).repeat(2)
+    estimate, odd = np.append(0, source[:-1]), np.arange(2 * states) % 2 == 1
+    wrong = source != estimate
+    aj.plots.sample_path(Path(source, estimate, wrong.astype(int), wrong, wrong, odd), ax)
+    lines = {x.get_label(): x for x in ax.lines}
+    assert lines["source"].get_xdata().tolist() == list(range(0, 2 * states + 1, 2))
+    assert lines["sent"].get_xdata().tolist() == list(range(2, 2 * states, 2))
+    labels = [x.get_text() for x in ax.get_yticklabels()]
+    assert labels[labels.index("updates") + 1 :] == [f"state {x}" for x in named]
 
 
 def test_the_figures_are_drawn(aoii, tmp_path):

@@ -17,7 +17,8 @@ from reference import REFERENCE
 
 import aoii_jax as aj
 from aoii_jax import proof
-from aoii_jax._sweeps.spec import load, shipped
+from aoii_jax._sweeps.spec import load
+from aoii_jax._sweeps.sweep_file import shipped
 from aoii_jax.proof import _all_laws, _form, _paper, checker
 from aoii_jax.proof._roots import sign_chart
 
@@ -114,7 +115,7 @@ def test_the_papers_grid_is_that_of_its_sweep_file():
     for grid in load(shipped("paper")).grids:
         *_, t_max, values = (axis.ravel().tolist() for axis in grid.axes.values())
         assert t_max == list(_paper._T_MAX)
-        swept[grid.name] = (grid.family, grid.overflow, [Fraction(str(x)) for x in values])
+        swept[grid.name] = (grid.law.family, grid.law.overflow, [Fraction(str(x)) for x in values])
     assert swept == _paper._LAWS
 
 

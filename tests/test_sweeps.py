@@ -115,6 +115,7 @@ def test_ranges_hit_their_decimals(given, values):
     ("parts", "message"),
     [
         ({"wieght": 1}, "did you mean 'weight'?"),
+        ({"family": "delay"}, "did you mean 'delays'?"),
         ({"axis": {}}, "did you mean 'axes'?"),
         ({"outputs": ["margn"]}, "did you mean 'margin'?"),
         ({"outputs": ["gain"]}, "needs an [mdp] table"),

@@ -61,7 +61,9 @@ def test_verify_takes_a_timeout_for_a_family(monkeypatch):
 def test_lost_probes_wait_for_a_timeout_unless_the_law_has_a_t_max(measured):
     laws = [measured, {**measured, "name": "capped", "t_max": "30ms"}]
     axes = {"p": 0.2, "timeout": ["10ms", 2, "0.05s", "inf"]}
-    found = aj.sweep({"outputs": ["aoii_1"], "axes": axes, "laws": laws})
+    with pytest.warns(UserWarning, match="'capped': `t_max` gives .* counts as 3 slots") as caught:
+        found = aj.sweep({"outputs": ["aoii_1"], "axes": axes, "laws": laws})
+    assert len(caught) == 1
     assert found["lossy"].timeout.values.tolist() == [1, 2, 5, np.inf]
     for name, zeros in (("lossy", [0, 0]), ("capped", [])):
         systems = (timed(0.2, LOSSY["pmf"] + zeros, 0.125, k) for k in (1, 2, 5, 3))
@@ -71,6 +73,30 @@ def test_lost_probes_wait_for_a_timeout_unless_the_law_has_a_t_max(measured):
     own = {**measured, "timeout": {"start": "20ms", "stop": "1s", "step": 49}}
     grid = load({"axes": {"p": 0.2}, "laws": [own]}).grids[0]
     assert grid.axes["timeout"].tolist() == [2, 51, 100]
+
+
+@pytest.mark.parametrize(
+    ("last", "keys", "released"),
+    [
+        ("lost", {}, "78bee9a32f81"),
+        ("lost", {"t_max": 2}, "4542d1397999"),
+        ("25", {}, "f78c7324a652"),
+    ],
+)
+def test_measured_delays_keep_the_fingerprints_of_released_stores(tmp_path, last, keys, released):
+    (tmp_path / "delays.csv").write_text(f"delay_ms\n5\n15\n{last}\n")
+    law = {"name": "x", "delays": tmp_path / "delays.csv", "slot": "10ms", **keys}
+    spec = load({"axes": {"p": 0.2, "timeout": [1, "90ms"]}, "laws": [law]})
+    assert spec.fingerprint().startswith(released)
+
+
+def test_the_command_names_a_files_keys_and_no_options(measured, tmp_path, aoii):
+    law = '[[laws]]\nname = "x"\ndelays = "delays.csv"\nslot = "10ms"\nt_max = 3\n'
+    for timeouts, warns in (('[3, "inf"]', False), ('[3, "1minute"]', True)):
+        (tmp_path / "x.toml").write_text(f"[axes]\np = 0.2\ntimeout = {timeouts}\n{law}")
+        done = aoii("sweep --dry-run", tmp_path / "x.toml")
+        assert done.status == 0 and "--t" not in done.err
+        assert ("`timeout` waits for it for 6,000" in done.err) == warns
 
 
 def test_the_best_timeout_for_any_number_of_states():
@@ -180,7 +206,7 @@ def test_a_fitted_source_and_the_warning_for_a_small_m(tmp_path, measured):
     assert_allclose(found.attrs["matrix"], [[0.65, 0.35], [0.05, 0.95]])
     assert found.certified.values.tolist() == [True, False]
     assert found.cost[0] == pytest.approx(reference("motion", "optimal")[0], rel=1e-8)
-    with pytest.raises(ValueError, match="give both the same slot"):
+    with pytest.raises(ValueError, match="states are in slots of 10ms, and not of 20ms"):
         load({**spec, "laws": [{**law, "slot": "20ms"}]})
     log([3] * 7)
     assert load(spec).fingerprint() != fingerprint

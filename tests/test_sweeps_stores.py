@@ -305,7 +305,7 @@ def test_overwrite_replaces_a_store_and_nothing_else(stores, tmp_path, aoii):
         (SPEC, tmp_path / "spec.toml", "not the store of a sweep"),
         (changed(name="notes"), out, "notes is not part of the store"),
         (changed(p=0.7), out, "p must be"),
-        (SPEC, None, "needs out="),
+        (SPEC, None, "needs `out`"),
     ):
         with pytest.raises(ValueError, match=message):
             aj.sweep(spec, target, overwrite=True)

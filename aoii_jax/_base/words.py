@@ -33,6 +33,16 @@ def as_options(**renamed: str) -> Iterator[None]:
         _options.reset(token)
 
 
+@contextlib.contextmanager
+def as_keys() -> Iterator[None]:
+    """Have messages name arguments as Python does, which is how a file's keys are spelt too."""
+    token = _options.set(None)
+    try:
+        yield
+    finally:
+        _options.reset(token)
+
+
 def refuse(reason: str, **given: object) -> None:
     """Raise if any of these arguments was given, that is, is neither None nor False."""
     for name, value in given.items():

@@ -1,28 +1,32 @@
 """The options that `aoii plot` and `aoii figures` share."""
 
 import contextlib
+import dataclasses
 import re
 import warnings
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
+from aoii_jax._cli.options import text
 from aoii_jax._cli.output import warn
 
-Dpi = Annotated[int, Option(help="Dots per inch, from 30 to 2400.")]
-Size = Annotated[
-    str | None,
-    Option(metavar="WxH", help="Of the whole picture: 7x4.5 in inches, 9x7cm or 90x70mm."),
-]
-LogX = Annotated[
-    bool | None, Option("--log-x/--linear-x", help="The horizontal scale.", show_default=False)
-]
-LogY = Annotated[
-    bool | None, Option("--log-y/--linear-y", help="The vertical scale.", show_default=False)
-]
-
 _PER_INCH = {"": 1, "in": 1, "cm": 2.54, "mm": 25.4}
+
+
+@dataclasses.dataclass
+class PictureOptions:
+    log_x: Annotated[bool | None, Option("--log-x/--linear-x", help="The horizontal scale.")] = None
+    log_y: Annotated[bool | None, Option("--log-y/--linear-y", help="The vertical scale.")] = None
+    size: Annotated[
+        str | None, text("WxH", "Of the whole picture: 7x4.5 in inches, 9x7cm or 90x70mm.")
+    ] = None
+    dpi: Annotated[int, Option(help="Dots per inch, from 30 to 2400.")] = 200
+
+    def keywords(self) -> dict[str, Any]:
+        """As `plots.draw` and `plots.draw_figures` take them."""
+        return dataclasses.asdict(self) | {"size": _inches(self.size)}
 
 
 @contextlib.contextmanager
@@ -32,7 +36,7 @@ def plain_warnings() -> Iterator[None]:
         yield
 
 
-def inches(size: str | None) -> tuple[float, float] | None:
+def _inches(size: str | None) -> tuple[float, float] | None:
     if size is None:
         return None
     side = r"\s*(\d+\.?\d*|\.\d+)\s*(in|cm|mm|)\s*"

@@ -5,8 +5,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from aoii_jax._base.words import as_options
+from aoii_jax._cli.options import with_groups
 from aoii_jax._cli.output import say
-from aoii_jax._cli.picture_options import Dpi, LogX, LogY, Size, inches, plain_warnings
+from aoii_jax._cli.picture_options import PictureOptions, plain_warnings
 
 
 def _kept_values(settings: list[str]) -> dict[str, list[float]]:
@@ -22,6 +24,7 @@ def _kept_values(settings: list[str]) -> dict[str, list[float]]:
     return kept
 
 
+@with_groups
 def plot(
     store: Annotated[Path, Argument(help="The results of aoii sweep.")],
     out: Annotated[Path, Option(help="The picture: .png, .pdf or .svg.")],
@@ -42,18 +45,16 @@ def plot(
         bool | None,
         Option("--together/--apart", help="The laws in one panel, or each in its own."),
     ] = None,
-    log_x: LogX = None,
-    log_y: LogY = None,
     log_colour: Annotated[
         bool, Option("--log-colour", "--log-color", help="A logarithmic scale of colours.")
     ] = False,
-    size: Size = None,
-    dpi: Dpi = 200,
+    *,
+    picture: PictureOptions,
 ) -> None:
     """Draw a sweep's results: curves over one axis, or a map over two."""
     from aoii_jax.plots import draw
 
-    with plain_warnings():
+    with plain_warnings(), as_options(laws="--law", variables="--variable"):
         draw(
             store,
             out,
@@ -64,10 +65,7 @@ def plot(
             y=y,
             kind=kind,
             together=together,
-            log_x=log_x,
-            log_y=log_y,
             log_colour=log_colour,
-            size=inches(size),
-            dpi=dpi,
+            **picture.keywords(),
         )
     say(f"Drew {out}.")

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 
 from aoii_jax._cli.options import RunOptions
-from aoii_jax._sweeps.execution import Progress, Runner
+from aoii_jax._sweeps.execution import ProgressCallback, Runner
 
 _SECONDS_BETWEEN_LOG_LINES = 10
 
@@ -27,7 +27,7 @@ def runner(options: RunOptions) -> Iterator[Runner]:
 
 
 @contextlib.contextmanager
-def progress() -> Iterator[Progress]:
+def progress() -> Iterator[ProgressCallback]:
     """A bar on a terminal. In a log, a line now and then."""
     from rich import progress as bars
     from rich.console import Console

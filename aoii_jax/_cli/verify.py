@@ -8,10 +8,10 @@ from typer import Argument
 from aoii_jax._cli import running
 from aoii_jax._cli.options import RunOptions, with_groups
 from aoii_jax._cli.output import Json, print_json, print_table, say, warn
-from aoii_jax._sweeps.verdicts import System, Verdicts, check, load_systems
+from aoii_jax._sweeps.verdicts import GridPoint, Verdicts, check, load_systems
 
 
-def _at(system: System) -> str:
+def _at(system: GridPoint) -> str:
     return ", ".join(
         f"{name} = {x:.10g}" for name, x in system.items() if name not in ("law", "margin")
     )

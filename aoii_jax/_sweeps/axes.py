@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from aoii_jax._base.checks import Domain, first_bad
-from aoii_jax._base.durations import parse_duration
 from aoii_jax._base.words import unknown
 
 MAX_AXIS = 10_000_000
@@ -38,67 +37,36 @@ def number(name: str, value: object) -> float:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Axis:
+class SweptAxis:
     """An axis whose length is known, and whose values take no memory until they are asked for."""
 
-    rule: Domain
+    domain: Domain
     length: int
     make: Callable[[], np.ndarray]
 
     @functools.cached_property
     def values(self) -> np.ndarray:
-        """Checked, with one dimension for a list or a range and none for a number."""
-        name, values = self.rule.name, self.make()
-        good = self.rule.accepts(values)
+        """The checked values: a vector for a list or a range, and a scalar for one number."""
+        name, values = self.domain.name, self.make()
+        good = self.domain.accepts(values)
         if not good.all():
-            raise ValueError(f"{name} must be {self.rule.allowed}, got {first_bad(values, good)}")
+            raise ValueError(f"{name} must be {self.domain.allowed}, got {first_bad(values, good)}")
         ordered = np.sort(values, axis=None)
         if (repeats := ordered[1:][ordered[1:] == ordered[:-1]]).size:
             raise ValueError(f"{name} has the value {repeats[0]} more than once")
         return values.astype(np.int64) if name in _INTEGERS else values
 
 
-def read_axis(rule: Domain, given: Any, number: Reader = number) -> Axis:
+def read_axis(domain: Domain, given: Any, number: Reader = number) -> SweptAxis:
     """`number` reads each value of a list, and the ends and the step of a range."""
-    name = rule.name
+    name = domain.name
     if isinstance(given, Mapping):
-        return Axis(rule, *_range(name, given, number))
+        return SweptAxis(domain, *_range(name, given, number))
     if isinstance(given, list | tuple | range) or np.ndim(given) == 1:
         _check_length(name, len(given))
         listed = given if isinstance(given, Sequence) else np.asarray(given, dtype=object)
-        return Axis(rule, len(given), lambda: np.array([number(name, x) for x in listed]))
-    return Axis(rule, 1, lambda: np.array(number(name, given)))
-
-
-def has_times(given: object) -> bool:
-    """Whether an axis holds a time with its unit, such as "10ms"."""
-    if isinstance(given, Mapping):
-        return any(has_times(given.get(key)) for key in ("start", "stop", "step"))
-    if isinstance(given, list | tuple):
-        return any(isinstance(x, str) and has_times(x) for x in given)
-    return isinstance(given, str) and given.lower() != "inf"
-
-
-def slots_of(slot: str | None, name: str, value: object) -> float:
-    """A number of slots, or a time that is a whole number of them."""
-    if not isinstance(value, str) or not has_times(value):
-        return number(name, value)
-    if value == "best":
-        raise ValueError(
-            f'{name} cannot be "best": ask for outputs such as best_timeout and best_timeout_cost'
-        )
-    time = parse_duration(name, value)
-    if slot is None:
-        raise ValueError(
-            f"{name} is a time, {value}, and only measured delays or states have a slot to "
-            "divide it by: give this law a timeout in slots"
-        )
-    slots = time / parse_duration("slot", slot)
-    if slots.denominator != 1:
-        raise ValueError(
-            f"{name} must be a whole number of slots of {slot}, and {value} is {float(slots):g}"
-        )
-    return float(slots)
+        return SweptAxis(domain, len(given), lambda: np.array([number(name, x) for x in listed]))
+    return SweptAxis(domain, 1, lambda: np.array(number(name, given)))
 
 
 def _check_length(name: str, length: int) -> None:

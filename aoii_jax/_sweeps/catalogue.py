@@ -24,7 +24,7 @@ RULE_KINDS = (
     "not_a_threshold",
 )
 
-_CONDITION = ("holds", "tie", "margin", "aoii_0", "aoii_1", "sigma")
+OF_CONDITION_1 = ("holds", "tie", "margin", "aoii_0", "aoii_1", "sigma")
 _FIGURES = ("aoii", "rate", "cost")
 _PRICED = ("threshold", *_FIGURES, "certified")
 _BUDGETED = ("threshold", "probability", "aoii", "rate")
@@ -41,7 +41,7 @@ _VARIABLES = (
 _BEST = "best_timeout_"
 _PAPERS = "the paper's source: p in [axes], with no states"
 _NEEDS = {
-    **dict.fromkeys(_CONDITION, _PAPERS),
+    **dict.fromkeys(OF_CONDITION_1, _PAPERS),
     "probability": "a budget in [axes]",
     "expected_aoii": "tau in [axes]",
     "transmission_rate": "tau in [axes]",
@@ -56,8 +56,8 @@ _NEEDS = {
 }
 
 
-class Question(NamedTuple):
-    """What decides which outputs a sweep has."""
+class SweepKind(NamedTuple):
+    """The features of a sweep that decide which outputs it can have."""
 
     source: str | None  # the family, or None for a bare p
     size: int | None  # the number of states, or None for a symmetric source
@@ -67,22 +67,23 @@ class Question(NamedTuple):
 
 
 @functools.cache
-def available(question: Question) -> dict[str, tuple[str, str]]:
+def available(kind: SweepKind) -> dict[str, tuple[str, str]]:
     """For each output, the solver and the field that it comes from."""
-    fields: tuple[str, ...] = _BUDGETED if question.budget else _PRICED
+    fields: tuple[str, ...] = _BUDGETED if kind.budget else _PRICED
     solver, best = "optimum", "timeout"
-    if question.size is not None:
-        solver, best, fields = "rule", "rule_timeout", _ANY_RULE + _EACH_WAY * (question.size == 2)
+    if kind.size is not None:
+        solver, best = "rule", "rule_timeout"
+        fields = _ANY_RULE + _EACH_WAY if kind.size == 2 else _ANY_RULE
     found = {name: (solver, name) for name in fields}
     found |= {f"optimal_{x}": (solver, x) for x in _FIGURES if x in fields}
     found |= {"best_timeout": (best, "timeout")}
     found |= {_BEST + name: (best, name) for name in (*fields, "certified")}
-    if question.tau:
+    if kind.tau:
         found |= {name: ("fixed", name) for name in _FIGURES if name in fields}
         found |= {"expected_aoii": ("fixed", "aoii"), "transmission_rate": ("fixed", "rate")}
-    if question.source is None:
-        found |= {name: ("condition", name) for name in (*_CONDITION, VERDICT)}
-        if question.mdp and not question.budget:
+    if kind.source is None:
+        found |= {name: ("condition", name) for name in (*OF_CONDITION_1, VERDICT)}
+        if kind.mdp and not kind.budget:
             found |= {name: ("mdp", name) for name in _MDP}
             found |= {"mdp_threshold": ("mdp", "threshold")}
     return found
@@ -93,16 +94,16 @@ def split_derivative(name: str) -> tuple[str, str | None]:
     return (match[1], match[2]) if match else (name, None)
 
 
-def solvers(names: Sequence[str], question: Question) -> set[str]:
-    return {available(question)[split_derivative(name)[0]][0] for name in names}
+def solvers(names: Sequence[str], kind: SweepKind) -> set[str]:
+    return {available(kind)[split_derivative(name)[0]][0] for name in names}
 
 
-def depends_on(name: str, question: Question) -> set[str]:
+def depends_on(name: str, kind: SweepKind) -> set[str]:
     """Which of a sweep's optional axes and tables an output depends on."""
-    solver, field = available(question)[split_derivative(name)[0]]
+    solver, field = available(kind)[split_derivative(name)[0]]
     return {
         "condition": {"timeout"},
-        "fixed": {"timeout", "tau", *["price"] * (field == "cost")},
+        "fixed": {"timeout", "tau", "price"} if field == "cost" else {"timeout", "tau"},
         "optimum": {"timeout", "price", "budget"},
         "timeout": {"price", "budget"},
         "rule": {"timeout", "price", "rule"},
@@ -125,20 +126,20 @@ def attributes_of(name: str) -> dict[str, Any]:
     return {"flag_values": list(range(len(RULE_KINDS))), "flag_meanings": " ".join(RULE_KINDS)}
 
 
-def _defaults(question: Question) -> list[str]:
-    found = available(question)
-    if question.size is not None:
+def _defaults(kind: SweepKind) -> list[str]:
+    found = available(kind)
+    if kind.size is not None:
         return [name for name in (*_EACH_WAY, *_FIGURES, "certified") if name in found]
     usual = ("holds", "margin", "threshold", "aoii", "rate", "gain", "converged", "m_too_small")
     return [name for name in usual if name in found]
 
 
 def select(
-    given: object, variables: Sequence[Collection[str]], question: Question
+    given: object, variables: Sequence[Collection[str]], kind: SweepKind
 ) -> list[tuple[str, ...]]:
     """Check the `outputs` list, and give each law those outputs that apply to it."""
-    found = {name: x for name, x in available(question).items() if name != VERDICT}
-    given = _defaults(question) if given is None else given
+    found = {name: x for name, x in available(kind).items() if name != VERDICT}
+    given = _defaults(kind) if given is None else given
     if (
         not isinstance(given, list | tuple)
         or not given

@@ -23,7 +23,7 @@ _ADVICE = {
 
 
 class Doubts(NamedTuple):
-    """Numbers of systems, which a law keeps as attributes."""
+    """How many systems are in doubt. A law's results keep these counts as attributes."""
 
     uncertified: int = 0
     with_nan: int = 0
@@ -34,7 +34,7 @@ class Doubts(NamedTuple):
 
 
 def count(results: Mapping[str, np.ndarray]) -> Doubts:
-    """In one chunk."""
+    """The systems in doubt among one chunk's results."""
     numbers = (x for name, x in results.items() if x.dtype.kind == "f" and name not in _MAY_BE_NAN)
     with_nan = [np.isnan(x) for x in numbers if np.isnan(x.min())]
     return Doubts(

@@ -16,7 +16,7 @@ Device = Literal["cpu", "gpu"]
 Result = TypeVar("Result")
 Task = Callable[[Chunk, Any], Result]
 # Told how many systems are done, and how many there are.
-Progress = Callable[[int, int], None]
+ProgressCallback = Callable[[int, int], None]
 
 _THREADS_PER_DEVICE = 3  # so that the device has work while results are counted or written
 
@@ -41,7 +41,22 @@ def _on_worker(task: Task[Result], device: str | None, chunk: Chunk) -> Result:
     return task(chunk, devices[chunk.number % len(devices)])
 
 
+def counter(progress: ProgressCallback | None, total: int) -> Callable[[int], None]:
+    """A function that adds some systems to those that are done, and tells `progress`."""
+    done = 0
+
+    def advance(systems: int) -> None:
+        nonlocal done
+        done += systems
+        if progress is not None:
+            progress(done, total)
+
+    return advance
+
+
 class Runner:
+    """Runs a task on each chunk: on a dask `client`'s workers, or else in this process."""
+
     def __init__(self, device: str | None, client: Any) -> None:
         if client is not None and not hasattr(client, "nthreads"):
             raise ValueError(f"client must be a dask.distributed.Client, got {client!r:.60}")

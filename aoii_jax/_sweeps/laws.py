@@ -1,49 +1,39 @@
 """One [[laws]] table: a family with axes of its own, a PMF, or measured delays."""
 
 import dataclasses
-import functools
 import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from aoii_jax._base import checks
-from aoii_jax._base.durations import parse_duration
-from aoii_jax._base.words import unknown
+from aoii_jax._base.durations import is_duration
+from aoii_jax._base.words import counted, unknown
 from aoii_jax._model import families
 from aoii_jax._model.arguments import T_MAX, TIMEOUT
-from aoii_jax._model.laws import check_one_pmf
-from aoii_jax._sweeps.axes import Axis, check_keys, number, read_axis, slots_of
-from aoii_jax.delays._reading import KEYWORDS
+from aoii_jax._model.clock import Clock
+from aoii_jax._model.link import Link, family_of
+from aoii_jax._sweeps.axes import SweptAxis, check_keys, number, read_axis
+from aoii_jax.delays._link import link_of
+from aoii_jax.delays._reading import KEYWORDS, read
 
-_COMMON = ("name", "family", "timeout")
-_KEYS = {
-    **{
-        name: (x.parameter.name, "t_max", *["overflow"] * x.overflows)
-        for name, x in families.FAMILIES.items()
-    },
-    "pmf": ("pmf", "lost"),
-    "delays": ("delays", "slot", "t_max", "one_way", *KEYWORDS),
-}
+_OF_ANY_LAW = ("name", "timeout")
+_OF_MEASURED_DELAYS = ("family", "delays", "slot", "t_max", "one_way", *KEYWORDS)
 
 
 @dataclasses.dataclass(frozen=True)
 class SweptLaw:
-    family: str
+    """A PMF or measured delays are one `link`. A family has none, since its numbers are axes."""
+
+    clock: Clock
+    link: Link | None = None
+    family: str = "pmf"
     overflow: str = "deliver"
-    pmf: np.ndarray | None = None
-    lost: float = 0.0
-    slot: str | None = None
-    file: Path | None = None
-    # Nothing says how long its lost updates hold the link, so they wait for any timeout.
-    open_ended: bool = False
+    file: Path | None = None  # of measured delays
 
 
 def name_of(law: object) -> str:
-    known = dict.fromkeys([*_COMMON, *(key for keys in _KEYS.values() for key in keys)])
+    known = (*_OF_ANY_LAW, *_OF_MEASURED_DELAYS, *families.PARAMETERS, "overflow", "pmf", "lost")
     table = check_keys(law, known, "[[laws]]")
     name = table.get("name", table.get("family"))
     if not isinstance(name, str) or not name.strip():
@@ -63,49 +53,65 @@ def name_of(law: object) -> str:
 
 
 def read_law(
-    table: Mapping[str, Any], source_slot: str | None, folder: Path, warnings: list[str]
-) -> tuple[SweptLaw, dict[str, Axis]]:
-    """The law, and its own axes but for the timeout."""
-    family = table.get("family", next((key for key in ("pmf", "delays") if key in table), None))
-    family = family.replace("-", "_") if isinstance(family, str) else family
-    if not isinstance(family, str) or family not in _KEYS:
-        raise unknown("family", family, _KEYS)
-    check_keys(table, (*_COMMON, *_KEYS[family]), f"a {family} law")
-    if (required := _KEYS[family][0]) not in table:
-        raise ValueError(f"a {family} law needs {required}")
-
-    if family == "delays":
-        return _measured(table, source_slot, folder, warnings), {}
-    if family == "pmf":
-        pmf, lost = checks.host_array("pmf", table["pmf"]), number("lost", table.get("lost", 0))
-        check_one_pmf(pmf, lost)
-        return SweptLaw("pmf", pmf=pmf.astype(float), lost=lost, slot=source_slot), {}
-    rules = (T_MAX, families.FAMILIES[family].parameter)
-    axes = {rule.name: read_axis(rule, table[rule.name]) for rule in rules if rule.name in table}
+    table: Mapping[str, Any], source_clock: Clock, folder: Path, warnings: list[str]
+) -> tuple[SweptLaw, dict[str, SweptAxis]]:
+    """The law, and those of its axes that are its own. The timeout is read apart."""
+    given = table.get("family", next((key for key in ("pmf", "delays") if key in table), None))
+    if str(given).replace("-", "_") not in (known := (*families.FAMILIES, "pmf", "delays")):
+        raise unknown("family", given, known)
+    if given == "delays":
+        return _measured(table, source_clock, folder, warnings), {}
+    if (family := family_of(table, _OF_ANY_LAW)) == "pmf":
+        law = {"pmf": table["pmf"], "lost": number("lost", table.get("lost", 0))}
+        return SweptLaw(source_clock, link_of(law, source_clock)), {}
+    domains = (T_MAX, families.FAMILIES[family].parameter)
+    axes = {x.name: read_axis(x, table[x.name]) for x in domains if x.name in table}
     families.discards(overflow := table.get("overflow", "deliver"))
-    return SweptLaw(family, overflow, slot=source_slot), axes
-
-
-def read_timeout(given: object, slot: str | None) -> Axis:
-    return read_axis(TIMEOUT, given, functools.partial(slots_of, slot))
+    return SweptLaw(source_clock, None, family, overflow), axes
 
 
 def _measured(
-    table: Mapping[str, Any], source_slot: str | None, folder: Path, warnings: list[str]
+    table: Mapping[str, Any], source_clock: Clock, folder: Path, warnings: list[str]
 ) -> SweptLaw:
-    from aoii_jax import delays
-
-    slot = table.get("slot", source_slot)
-    if slot is None or not isinstance(table["delays"], str | os.PathLike):
+    check_keys(table, (*_OF_ANY_LAW, *_OF_MEASURED_DELAYS), "a law of measured delays")
+    clock = Clock(table.get("slot")).agreed_with(source_clock, "the source's states")
+    if clock.slot is None or not isinstance(table.get("delays"), str | os.PathLike):
         raise ValueError('it needs delays = "FILE" and a slot, such as slot = "10ms"')
-    if source_slot and parse_duration("slot", slot) != parse_duration("slot", source_slot):
-        raise ValueError(
-            f"its slot is {slot}, and that of the source is {source_slot}: give both the same slot"
-        )
     file = folder / table["delays"]
-    samples = delays.read(file.absolute(), **{key: table[key] for key in KEYWORDS if key in table})
-    t_max = table.get("t_max")
-    slotted = delays.to_slots(samples, slot, t_max=t_max, one_way=table.get("one_way", False))
+    samples = read(file.absolute(), **{key: table[key] for key in KEYWORDS if key in table})
+    link = link_of(samples, clock, t_max=table.get("t_max"), one_way=table.get("one_way", False))
     warnings.extend(f"{table['delays']}: {warning}" for warning in samples.warnings)
-    open_ended = t_max is None and slotted.lost > 0
-    return SweptLaw("pmf", "deliver", slotted.pmf, slotted.loss, slot, file, open_ended)
+    return SweptLaw(clock, link, file=file)
+
+
+def read_timeout(given: object, clock: Clock) -> SweptAxis:
+    """In slots. Each value may be given as a duration, if the law's clock has a slot."""
+
+    def slots(name: str, value: object) -> float:
+        if isinstance(value, str) and value == "best":
+            raise ValueError(
+                f'{name} cannot be "best": ask for outputs such as best_timeout and '
+                "best_timeout_cost"
+            )
+        if not is_duration(value):
+            return number(name, value)
+        if clock.slot is None:
+            raise ValueError(
+                f"{name} is a time, {value}, and only measured delays or states have a slot to "
+                "divide it by: give this law a timeout in slots"
+            )
+        return float(clock.whole_slots(name, value))
+
+    return read_axis(TIMEOUT, given, slots)
+
+
+def contradiction(link: Link, timeout: int) -> str | None:
+    """A warning, if the link would refuse this timeout.
+
+    A sweep only warns, since its other timeouts may be sound, and its stores must still resume.
+    """
+    try:
+        link.with_timeout(timeout)
+    except ValueError as error:
+        return f"{error}. As it is, any longer timeout counts as {counted(link.t_max, 'slot')}"
+    return None

@@ -13,13 +13,15 @@ from aoii_jax import _markov, _symmetric
 from aoii_jax._base.checks import eps, working_dtype
 from aoii_jax._model import families
 from aoii_jax._model.laws import DelayLaw, from_pmf, with_timeout
+from aoii_jax._model.penalties import parse_penalty
 from aoii_jax._sweeps import catalogue, sources
-from aoii_jax._sweeps.catalogue import RULE_KINDS, VERDICT, Question
+from aoii_jax._sweeps.catalogue import RULE_KINDS, VERDICT, SweepKind
 from aoii_jax._symmetric.condition import checked_condition1
 from aoii_jax._symmetric.timeouts import optimal_timeout, timeout_under_budget
 from aoii_jax._xla.compiler import quick_to_compile
 
-# Computed beside the outputs of each solver that can fail, so that none fails in silence.
+# A hidden output: whether each solver that ran vouches for its result. It is computed whichever
+# outputs were asked for, so that no solver fails in silence.
 SOUND = "_sound"
 _VOUCHERS = ("certified", "trusted")
 
@@ -28,7 +30,7 @@ _TIE_ULPS = 64
 Fields = dict[str, Array]
 
 
-class Variant(NamedTuple):
+class MdpSettings(NamedTuple):
     """The [mdp] table."""
 
     m: int
@@ -42,14 +44,14 @@ class Variant(NamedTuple):
 class Recipe(NamedTuple):
     """All that a compilation depends on, besides the shapes."""
 
-    question: Question
+    kind: SweepKind
     family: str
     overflow: Any
     width: int
     timed_width: int  # of the law under its timeout
     fixed_t_max: bool
     outputs: tuple[str, ...]
-    variant: Variant | None
+    mdp_settings: MdpSettings | None
     m: int | None  # of a rule
 
 
@@ -59,9 +61,11 @@ def _law(recipe: Recipe, at: Mapping[str, Array]) -> DelayLaw:
 
 
 def _timed_law(recipe: Recipe, at: Mapping[str, Array]) -> DelayLaw:
+    """The law under each timeout: what `Link.with_timeout` does, for a whole axis at once."""
     if "timeout" not in at:
         return _law(recipe, at)
     if (extra := recipe.timed_width - recipe.width) > 0:
+        # Measured losses wait for a timeout that is longer than any delay.
         longer = from_pmf(jnp.pad(at["pmf"], (0, extra)), at["lost"])
         return with_timeout(longer, jnp.where(at["timeout"] < jnp.inf, at["timeout"], recipe.width))
     law = with_timeout(_law(recipe, at), at["timeout"])
@@ -83,11 +87,10 @@ def _fixed(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
 
 
 def _optimum(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
+    law = _timed_law(recipe, at)
     if "budget" in at:
-        return _symmetric.optimal_under_budget(
-            source, _timed_law(recipe, at), at["budget"]
-        )._asdict()
-    return _symmetric.optimal_policy(source, _timed_law(recipe, at), at["price"])._asdict()
+        return _symmetric.optimal_under_budget(source, law, at["budget"])._asdict()
+    return _symmetric.optimal_policy(source, law, at["price"])._asdict()
 
 
 def _timeout(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
@@ -119,7 +122,7 @@ def _best_rule(recipe: Recipe, source: Any, law: DelayLaw, price: Array) -> Fiel
     assert recipe.m is not None
     found: Fields = _markov.optimal_rule(source, law, price, m=recipe.m)._asdict()
     send = found.pop("send")
-    return found | _each_way(send) if recipe.question.size == 2 else found
+    return found | _each_way(send) if recipe.kind.size == 2 else found
 
 
 def _rule(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
@@ -154,10 +157,9 @@ def _rule_timeout(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Field
 
 def _mdp(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
     from aoii_jax import mdp
-    from aoii_jax._model.penalties import parse_penalty
 
-    assert recipe.variant is not None
-    m, method, penalty, preempt, tol, max_steps = recipe.variant
+    assert recipe.mdp_settings is not None
+    m, method, penalty, preempt, tol, max_steps = recipe.mdp_settings
     solve = mdp.relative_value_iteration if method == "rvi" else mdp.policy_iteration
     solution = solve(
         source,
@@ -201,12 +203,12 @@ def compute(recipe: Recipe, at: dict[str, Array]) -> Fields:
     at = {"price": jnp.zeros((), working_dtype()), **at}
 
     def solve(solver: str, at: Mapping[str, Array]) -> Fields:
-        return _SOLVERS[solver](recipe, sources.build(recipe.question.source, at), at)
+        return _SOLVERS[solver](recipe, sources.build(recipe.kind.source, at), at)
 
     wanted = {}
     for name in recipe.outputs:
         base, variable = catalogue.split_derivative(name)
-        wanted[name] = (*catalogue.available(recipe.question)[base], variable)
+        wanted[name] = (*catalogue.available(recipe.kind)[base], variable)
 
     # Derivatives come first, since they bring the values with them.
     solved: dict[tuple[str, str | None], Fields] = {}

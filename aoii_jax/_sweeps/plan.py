@@ -1,4 +1,4 @@
-"""Cut one law's grid into chunks. All have one shape, so they share a few compilations."""
+"""Cut one law's grid into chunks. They all have one shape, so few compilations are needed."""
 
 import dataclasses
 import functools
@@ -11,8 +11,10 @@ import numpy as np
 from aoii_jax._base.words import unknown
 from aoii_jax._markov import sizes as markov_sizes
 from aoii_jax._model import families
+from aoii_jax._model.link import shared_width
+from aoii_jax._model.penalties import parse_penalty, tabulate
 from aoii_jax._sweeps import catalogue, outputs, sources
-from aoii_jax._sweeps.outputs import Recipe, Variant
+from aoii_jax._sweeps.outputs import MdpSettings, Recipe
 from aoii_jax._sweeps.spec import Grid, Spec
 
 Precision = Literal["float64", "float32"]
@@ -20,6 +22,8 @@ Precision = Literal["float64", "float32"]
 _SYSTEMS = 1 << 18
 _TABLE_ENTRIES = 1 << 20  # laws × slots, or values of p × slots
 _LAW_AXES = ("t_max", "timeout", *families.PARAMETERS)
+
+_shared_width = functools.cache(shared_width)  # so that each chunk need not check t_max again
 
 
 class Chunk(NamedTuple):
@@ -50,7 +54,7 @@ class Chunk(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Plan:
     grid: Grid
-    variant: Variant | None
+    mdp_settings: MdpSettings | None
     m: int | None
     precision: str
     chunk_shape: tuple[int, ...]
@@ -88,44 +92,40 @@ class Plan:
             )
             along = [-1 if other == axis else 1 for other in range(len(region))]
             inputs[name] = values.reshape(-1)[index].astype(self.precision).reshape(along)
-        law, (width, timed_width) = grid.law, self._widths
+        law, width, timed_width = grid.law, grid.width, grid.timed_width
         fixed = {"matrix": grid.source.matrix}
-        if law.pmf is not None:
-            fixed |= {"pmf": law.pmf, "lost": np.array(law.lost)}
+        if law.link:
+            fixed |= {"pmf": law.link.pmf, "lost": np.array(law.link.loss)}
         else:
-            width = min(width, max(32, 1 << int(inputs["t_max"].max() - 1).bit_length()))
+            width = min(width, _shared_width(int(inputs["t_max"].max())))
             timed_width = min(timed_width, width)
         inputs |= {name: x.astype(self.precision) for name, x in fixed.items() if x is not None}
         recipe = Recipe(
-            grid.question,
+            grid.kind,
             law.family,
             law.overflow,
             width,
             timed_width,
-            law.pmf is not None or grid.axes["t_max"].size == 1,
+            law.link is not None or grid.axes["t_max"].size == 1,
             grid.outputs,
-            self.variant,
+            self.mdp_settings,
             self.m,
         )
         return Chunk(number, recipe, inputs, region, self.precision)
 
-    @functools.cached_property
-    def _widths(self) -> tuple[int, int]:
-        return self.grid.width, self.grid.timed_width
 
-
-def _most_systems(grid: Grid, variant: Variant | None, m: int | None) -> int:
-    """As many as the slowest solver takes about a second for, at most."""
-    width, timed, size = grid.width, grid.timed_width, grid.question.size or 2
+def _most_systems(grid: Grid, mdp_settings: MdpSettings | None, m: int | None) -> int:
+    """The most systems in a chunk: as many as its slowest solver does in about a second."""
+    width, timed, size = grid.width, grid.timed_width, grid.kind.size or 2
     rule = (size**3 * (width + timed) + size**4 * (m or 0)) // 4
     most = {
         "condition": (1 << 30) // timed,
-        "fixed": (1 << 25) // (timed if grid.question.size is None else 64 * rule or 1),
+        "fixed": (1 << 25) // (timed if grid.kind.size is None else 64 * rule or 1),
         "optimum": (1 << 25) // timed,
         "timeout": (1 << 23) // width,
         "rule": (1 << 20) // rule,
         "rule_timeout": (1 << 20) // (rule * width),
-        "mdp": (1 << 21) // (timed * (variant.m + 1 if variant else 1)),
+        "mdp": (1 << 21) // (timed * (mdp_settings.m + 1 if mdp_settings else 1)),
     }
     return min(_SYSTEMS, *(most[solver] for solver in grid.solvers))
 
@@ -146,12 +146,11 @@ def _chunk_shape(grid: Grid, most: int) -> tuple[int, ...]:
     return tuple(sizes.values())
 
 
-def _check_mdp(grid: Grid, variant: Variant) -> None:
-    from aoii_jax._model.penalties import parse_penalty, tabulate
+def _check_mdp(grid: Grid, mdp_settings: MdpSettings) -> None:
     from aoii_jax.mdp._problem import check_direct_width, check_size
 
-    tabulate(parse_penalty(variant.penalty), check_size(variant.m, grid.timed_width))
-    if variant.method == "pi" or any(name.startswith("d_gain_") for name in grid.outputs):
+    tabulate(parse_penalty(mdp_settings.penalty), check_size(mdp_settings.m, grid.timed_width))
+    if mdp_settings.method == "pi" or any(name.startswith("d_gain_") for name in grid.outputs):
         check_direct_width(grid.timed_width, "policy iteration, like the gain's derivative,")
 
 
@@ -160,14 +159,14 @@ def make_plans(spec: Spec, precision: str) -> list[Plan]:
         raise unknown("precision", precision, get_args(Precision))
     plans = []
     for grid in spec.grids:
-        variant = spec.variant if "mdp" in grid.solvers else None
+        mdp_settings = spec.mdp_settings if "mdp" in grid.solvers else None
         with jax.enable_x64(precision == "float64"):
             grid.source.check(grid.axes)
-            if variant is not None:
-                _check_mdp(grid, variant)
-        if grid.question.size is not None:
+            if mdp_settings is not None:
+                _check_mdp(grid, mdp_settings)
+        if grid.kind.size is not None:
             width = grid.width if "rule_timeout" in grid.solvers else grid.timed_width
-            markov_sizes.check_size(grid.question.size, width)
-        shape = _chunk_shape(grid, _most_systems(grid, variant, spec.m))
-        plans.append(Plan(grid, variant, spec.m, precision, shape))
+            markov_sizes.check_size(grid.kind.size, width)
+        shape = _chunk_shape(grid, _most_systems(grid, mdp_settings, spec.m))
+        plans.append(Plan(grid, mdp_settings, spec.m, precision, shape))
     return plans

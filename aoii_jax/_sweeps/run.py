@@ -13,10 +13,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aoii_jax._base import checks
+from aoii_jax._base.words import named
 from aoii_jax._sweeps import doubts, store
 from aoii_jax._sweeps.catalogue import attributes_of, dtype_of
 from aoii_jax._sweeps.doubts import Doubts
-from aoii_jax._sweeps.execution import Device, Progress, Runner
+from aoii_jax._sweeps.execution import Device, ProgressCallback, Runner, counter
 from aoii_jax._sweeps.plan import Chunk, Plan, Precision, make_plans
 from aoii_jax._sweeps.spec import Spec, Sweep, load
 
@@ -28,18 +29,19 @@ MAX_BYTES_IN_MEMORY = 2 * 10**9
 
 
 def _labels(plan: Plan) -> "xarray.Dataset":
+    """A law's coordinates and attributes, with no results yet."""
     import xarray
 
     grid, law, source = plan.grid, plan.grid.law, plan.grid.source
     coordinates = {name: ((name,) * x.ndim, x) for name, x in grid.axes.items()}
     attributes: dict[str, Any] = {"family": law.family, "outputs": list(grid.outputs)}
-    if law.pmf is not None:
-        attributes |= {"pmf": law.pmf.tolist(), "lost": law.lost}
+    if law.link:
+        attributes |= {"pmf": law.link.pmf.tolist(), "lost": law.link.loss}
     else:
         attributes["overflow"] = law.overflow
     if source.matrix is not None:
         attributes["matrix"] = source.matrix.tolist()
-    others = {"state_labels": list(source.labels), "slot": law.slot, "m": plan.m}
+    others = {"state_labels": list(source.labels), "slot": law.clock.slot, "m": plan.m}
     attributes |= {name: x for name, x in others.items() if x}
     return xarray.Dataset(coords=coordinates, attrs=attributes)
 
@@ -80,7 +82,11 @@ def _are_blank(names: dict[int, list[str]], chunk: Chunk, device: Any) -> bool:
 
 
 def _is_whole(part: store.Part, runner: Runner) -> bool:
-    """Check a finished group, and write nothing. What release 0.1 left out is computed again."""
+    """Whether a finished law's group is undamaged. Nothing is written.
+
+    Release 0.1 left out chunks that held only NaN or false. Such a chunk is computed again, to
+    tell whether it was left out or lost.
+    """
     if (opened := part.opened(part.final)) is None:
         return False
     part, group = opened
@@ -129,12 +135,12 @@ def run(
     out: str | os.PathLike[str] | None,
     precision: str,
     runner: Runner,
-    progress: Progress | None,
+    progress: ProgressCallback | None,
     overwrite: bool = False,
 ) -> "xarray.DataTree":
     import xarray
 
-    plans, done = make_plans(spec, precision), 0
+    plans, advance = make_plans(spec, precision), counter(progress, spec.systems)
     attributes = {
         "format_version": store.FORMAT_VERSION,
         "spec": spec.as_json,
@@ -147,20 +153,14 @@ def run(
             for name in ("aoii-jax", "jax", "jaxlib", "numpy", "xarray", "zarr")
         ),
     }
-
-    def advance(systems: int) -> None:
-        nonlocal done
-        done += systems
-        if progress is not None:
-            progress(done, spec.systems)
-
     if out is None:
         if overwrite:
-            raise ValueError("overwrite replaces a store, so it needs out=<a folder>")
+            raise ValueError(f"{named('overwrite')} replaces a store, so it needs {named('out')}")
         if (size := sum(plan.bytes for plan in plans)) > MAX_BYTES_IN_MEMORY:
             raise ValueError(
                 f"the results take {store.readable_size(size)}, more than the "
-                f"{store.readable_size(MAX_BYTES_IN_MEMORY)} kept in memory: pass out=<a folder>"
+                f"{store.readable_size(MAX_BYTES_IN_MEMORY)} kept in memory: give a folder "
+                f"as {named('out')}"
             )
         advance(0)
         laws = {plan.grid.name: _in_memory(plan, runner, advance) for plan in plans}
@@ -171,7 +171,7 @@ def run(
         _into_store(path, plans, attributes, overwrite, runner, advance)
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            again = "run the same sweep again" + " without overwriting" * overwrite
+            again = "run it again without overwriting" if overwrite else "run the same sweep again"
             remedy = f"the disk is full. What is done is kept: make room, and {again}"
             raise OSError(error.errno, remedy, str(out)) from None
         if error.errno is not None and error.filename is None:
@@ -192,7 +192,7 @@ def sweep(
     precision: Precision = "float64",
     device: Device | None = None,
     client: "distributed.Client | None" = None,
-    progress: Progress | None = None,
+    progress: ProgressCallback | None = None,
 ) -> "xarray.DataTree":
     """Solve every system of a grid.
 

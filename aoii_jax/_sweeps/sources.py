@@ -12,13 +12,14 @@ import numpy as np
 
 from aoii_jax._base.checks import Domain, Numbers
 from aoii_jax._model.arguments import P
+from aoii_jax._model.clock import Clock
 from aoii_jax._model.sources import MATRIX, SOURCES, Source, Symmetric
 from aoii_jax._sweeps.axes import check_keys
 
 _FIXED = "markov"
 _SWEPT = [family for family in SOURCES.values() if family.name != _FIXED]
 
-PARAMETERS = tuple(rule.name for family in _SWEPT for rule in family.parameters)
+PARAMETERS = tuple(domain.name for family in _SWEPT for domain in family.parameters)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,24 +29,27 @@ class SweptSource:
     family: str | None = None
     matrix: np.ndarray | None = None
     labels: tuple[str, ...] = ()  # of a log's states
-    slot: str | None = None
+    clock: Clock = dataclasses.field(default_factory=Clock)
     file: Path | None = None
 
     @property
-    def rules(self) -> tuple[Domain, ...]:
-        """One for each of its axes."""
+    def domains(self) -> tuple[Domain, ...]:
+        """What each of its axes may hold."""
         if self.family is None:
             return (P,)
         return () if self.family == _FIXED else SOURCES[self.family].parameters
 
     def check(self, axes: Mapping[str, np.ndarray]) -> int | None:
-        """Refuse a grid with a bad source. Gives the number of states if the matrix is needed."""
-        for rule in self.rules:
-            rule.check(axes[rule.name])
+        """Refuse a grid with a bad source.
+
+        Returns the number of states, or None for a symmetric source, which needs no matrix.
+        """
+        for domain in self.domains:
+            domain.check(axes[domain.name])
         if self.family is None:
             return None
         # What a family allows is convex, so the corners of the grid speak for all of it.
-        names = [rule.name for rule in self.rules]
+        names = [domain.name for domain in self.domains]
         ends = np.meshgrid(*([axes[name].min(), axes[name].max()] for name in names))
         for corner in list(zip(*(x.flat for x in ends), strict=True)) or [()]:
             at = dict(zip(names, corner, strict=True))
@@ -58,7 +62,7 @@ def build(family: str | None, at: Mapping[str, Any]) -> Source | Numbers:
     if family is None:
         p: Numbers = at["p"]
         return p
-    return SOURCES[family].build(*(at[rule.name] for rule in SOURCES[family].parameters))
+    return SOURCES[family].build(*(at[domain.name] for domain in SOURCES[family].parameters))
 
 
 def read_source(
@@ -73,12 +77,12 @@ def read_source(
     if given == [P.name]:
         return SweptSource()
     for family in _SWEPT:
-        if given == [rule.name for rule in family.parameters]:
+        if given == [domain.name for domain in family.parameters]:
             return SweptSource(family.name)
-    pairs = (" and ".join(rule.name for rule in family.parameters) for family in _SWEPT)
+    pairs = (" and ".join(domain.name for domain in family.parameters) for family in _SWEPT)
+    found = f". It has {' and '.join(given)}" if given else ""
     raise ValueError(
-        f"[axes] needs p, or {', or '.join(pairs)}, unless there is a [source] table"
-        + f". It has {' and '.join(given)}" * bool(given)
+        f"[axes] needs p, or {', or '.join(pairs)}, unless there is a [source] table{found}"
     )
 
 
@@ -103,4 +107,4 @@ def _fixed(table: object, folder: Path, warnings: list[str]) -> SweptSource:
     with jax.enable_x64(True):
         matrix = np.asarray(states.fit(log, slot).matrix)
     warnings.extend(f"{given['states']}: {warning}" for warning in summary.warnings)
-    return SweptSource(_FIXED, matrix, tuple(summary.states), summary.slot, file)
+    return SweptSource(_FIXED, matrix, tuple(summary.states), Clock(summary.slot), file)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import json
 import math
@@ -14,17 +15,17 @@ import jax
 import numpy as np
 
 from aoii_jax._base import checks
-from aoii_jax._base.words import unknown
+from aoii_jax._base.words import as_keys, unknown
 from aoii_jax._markov.optimal import MAX_M
 from aoii_jax._model import families
 from aoii_jax._model.arguments import BUDGET, MAX_T_MAX, PRICE, T_MAX, TAU
+from aoii_jax._model.penalties import parse_penalty
 from aoii_jax._sweeps import catalogue, sources, sweep_file
-from aoii_jax._sweeps.axes import Axis, check_keys, has_times, number, read_axis
-from aoii_jax._sweeps.catalogue import Question
-from aoii_jax._sweeps.laws import SweptLaw, name_of, read_law, read_timeout
-from aoii_jax._sweeps.outputs import Variant
+from aoii_jax._sweeps.axes import SweptAxis, check_keys, number, read_axis
+from aoii_jax._sweeps.catalogue import SweepKind
+from aoii_jax._sweeps.laws import SweptLaw, contradiction, name_of, read_law, read_timeout
+from aoii_jax._sweeps.outputs import MdpSettings
 from aoii_jax._sweeps.sources import SweptSource
-from aoii_jax._sweeps.sweep_file import shipped as shipped
 
 # A sweep file, the name of a ready-made one, or the same tables as a dict.
 Sweep: TypeAlias = str | os.PathLike[str] | Mapping[str, object]
@@ -45,16 +46,8 @@ class Grid:
     source: SweptSource
     law: SweptLaw
     axes: dict[str, np.ndarray]
-    question: Question
+    kind: SweepKind
     outputs: tuple[str, ...]
-
-    @property
-    def family(self) -> str:
-        return self.law.family
-
-    @property
-    def overflow(self) -> str:
-        return self.law.overflow
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -75,25 +68,32 @@ class Grid:
 
     @property
     def solvers(self) -> set[str]:
-        return catalogue.solvers(self.outputs, self.question)
+        return catalogue.solvers(self.outputs, self.kind)
 
-    @property
+    @functools.cached_property
     def width(self) -> int:
         """The longest that an update holds the link with no timeout."""
-        return int(self.axes["t_max"].max()) if self.law.pmf is None else len(self.law.pmf)
+        return self.law.link.t_max if self.law.link else int(self.axes["t_max"].max())
+
+    @functools.cached_property
+    def longest_timeout(self) -> int:
+        """In slots. No timeout, which is `inf`, counts as `width`."""
+        timeouts = self.axes.get("timeout", np.array(math.inf))
+        return int(np.where(timeouts < math.inf, timeouts, self.width).max())
 
     @property
     def timed_width(self) -> int:
-        """The same under the timeouts."""
-        timeouts = self.axes.get("timeout", np.array(math.inf))
-        longest = np.where(timeouts < math.inf, timeouts, self.width).max()
-        return int(longest if self.law.open_ended else min(longest, self.width))
+        """The longest that an update holds the link under any of the timeouts."""
+        link = self.law.link
+        if link and link.waits_for_timeout and link.loss > 0:
+            return link.with_timeout(self.longest_timeout).t_max
+        return min(self.longest_timeout, self.width)
 
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
     grids: tuple[Grid, ...]
-    variant: Variant | None
+    mdp_settings: MdpSettings | None
     m: int | None  # of the rules, for a source that is not symmetric
     as_json: str
     warnings: tuple[str, ...]
@@ -106,10 +106,11 @@ class Spec:
 
     def fingerprint(self) -> str:
         """The same for any two files that ask for the same numbers, in any release."""
-        digest = hashlib.sha256(json.dumps(self.variant).encode())
+        digest = hashlib.sha256(json.dumps(self.mdp_settings).encode())
         for grid in self.grids:
-            law = grid.law
-            labels = [grid.name, law.family, law.overflow, law.lost, sorted(grid.outputs)]
+            law, link = grid.law, grid.law.link
+            loss = link.loss if link else 0.0
+            labels = [grid.name, law.family, law.overflow, loss, sorted(grid.outputs)]
             if grid.timed_width > grid.width:
                 labels.append("open-ended")
             if grid.solvers & {"rule", "rule_timeout"}:
@@ -118,7 +119,7 @@ class Spec:
                 # The last digits of a fitted matrix differ from one processor to another.
                 labels.append([f"{x:.11g}" for x in grid.source.matrix.flat])
             digest.update(json.dumps([labels, list(grid.axes), grid.dims, grid.shape]).encode())
-            for values in (*grid.axes.values(), *([] if law.pmf is None else [law.pmf])):
+            for values in (*grid.axes.values(), *([link.pmf] if link else [])):
                 digest.update(values.astype("<f8").tobytes())
         return digest.hexdigest()
 
@@ -131,8 +132,13 @@ def _within(where: str) -> Iterator[None]:
         raise ValueError(f"{where}: {error}") from None
 
 
+@as_keys()
 def load(sweep: Sweep, for_outputs: bool = True) -> Spec:
-    """Without `for_outputs`, only the axes that tell one system from another are kept."""
+    """Read and check a sweep.
+
+    `verify` passes `for_outputs=False`. Condition 1 is then the only output, and the axes that it
+    does not involve (price, budget and tau) are left out.
+    """
     warnings: list[str] = []
     if isinstance(sweep, Mapping):
         return _parse(sweep, Path(), for_outputs, warnings)
@@ -155,19 +161,21 @@ def _parse(table: Mapping[str, Any], folder: Path, for_outputs: bool, warnings: 
     values = {name: axis.values for name, axis in shared.items()}
     with jax.enable_x64(True):
         size = source.check(values)
-    question = Question(source.family, size, "budget" in shared, "tau" in shared, "mdp" in table)
-    _check_question(question, for_outputs)
-    variables = [{*axes, *["lost"] * (law.pmf is not None)} for law, axes in laws.values()]
-    wanted = catalogue.select(table.get("outputs"), variables, question)
+    kind = SweepKind(source.family, size, "budget" in shared, "tau" in shared, "mdp" in table)
+    _check_kind(kind, for_outputs)
+    variables = [{*axes, "lost"} if law.link else set(axes) for law, axes in laws.values()]
+    wanted = catalogue.select(table.get("outputs"), variables, kind)
     grids = []
     for (name, (law, axes)), outputs in zip(laws.items(), wanted, strict=True):
         with _within(f"law {name!r}"):
             kept = {key: axis.values for key, axis in axes.items() if key not in left_out}
             outputs = outputs if for_outputs else (catalogue.VERDICT,)
-            grids.append(Grid(name, source, law, kept, question, outputs))
-            if grids[-1].timed_width > MAX_T_MAX:
+            grids.append(grid := Grid(name, source, law, kept, kind, outputs))
+            if law.link and (warning := contradiction(law.link, grid.longest_timeout)):
+                warnings.append(f"law {name!r}: {warning}")
+            if grid.timed_width > MAX_T_MAX:
                 raise ValueError(
-                    f"its lost updates wait for the timeout, which may be {MAX_T_MAX:,} slots"
+                    f"its losses wait for the timeout, which may be {MAX_T_MAX:,} slots at most"
                 )
     warnings += _unused_by_laws(table, grids)
     warnings += _unused_by_outputs(table, grids) if for_outputs else []
@@ -175,9 +183,9 @@ def _parse(table: Mapping[str, Any], folder: Path, for_outputs: bool, warnings: 
     files = (source.file, *(law.file for law, _ in laws.values()))
     return Spec(
         tuple(grids),
-        _variant(table["mdp"]) if "mdp" in table else None,
+        _read_mdp(table["mdp"]) if "mdp" in table else None,
         _rule_m(table.get("rule", {}), size),
-        json.dumps(table, default=lambda x: x.tolist() if hasattr(x, "tolist") else _plain(x)),
+        json.dumps(table, default=_plain),
         tuple(dict.fromkeys(warnings)),
         tuple(file for file in files if file is not None),
         left_out,
@@ -185,6 +193,9 @@ def _parse(table: Mapping[str, Any], folder: Path, for_outputs: bool, warnings: 
 
 
 def _plain(value: Any) -> Any:
+    """What JSON should write for a value that is none of its own types."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
     if isinstance(value, Mapping):
         return dict(value)
     return list(value) if isinstance(value, range) else str(value)
@@ -192,59 +203,56 @@ def _plain(value: Any) -> Any:
 
 def _shared(
     table: Mapping[str, Any], folder: Path, warnings: list[str]
-) -> tuple[SweptSource, dict[str, Axis]]:
-    """The source, and [axes] in their order. A timeout given as times is left to each law."""
+) -> tuple[SweptSource, dict[str, SweptAxis]]:
+    """The source, and [axes] in a fixed order. The timeout is read later, by each law's clock."""
     given = table.get("axes", {})
-    for name, home in {
-        "matrix": "[source]",
-        **dict.fromkeys(families.PARAMETERS, "[[laws]]"),
-    }.items():
+    homes = {"matrix": "[source]", **dict.fromkeys(families.PARAMETERS, "[[laws]]")}
+    for name, home in homes.items():
         if isinstance(given, Mapping) and name in given:
             raise ValueError(f"{name} does not belong in [axes]: put it in a {home} table")
     check_keys(given, (*sources.PARAMETERS, *(x.name for x in _SHARED), "timeout"), "[axes]")
     if {"price", "budget"} <= set(given):
         raise ValueError("[axes] may have a price or a budget, but not both")
     source = sources.read_source(table.get("source"), given, folder, warnings)
-    rules = (rule for rule in (*source.rules, *_SHARED) if rule.name in given)
-    shared = {rule.name: read_axis(rule, given[rule.name]) for rule in rules}
-    if "timeout" in given and not has_times(given["timeout"]):
-        shared["timeout"] = read_timeout(given["timeout"], None)
-    return source, shared
+    domains = (x for x in (*source.domains, *_SHARED) if x.name in given)
+    return source, {x.name: read_axis(x, given[x.name]) for x in domains}
 
 
 def _laws(
     table: Mapping[str, Any],
     source: SweptSource,
-    shared: dict[str, Axis],
+    shared: dict[str, SweptAxis],
     folder: Path,
     warnings: list[str],
-) -> dict[str, tuple[SweptLaw, dict[str, Axis]]]:
+) -> dict[str, tuple[SweptLaw, dict[str, SweptAxis]]]:
     """Each law by its name, with all of its axes."""
     tables = table.get("laws")
     if not isinstance(tables, list | tuple) or not tables:
         raise ValueError("the sweep needs at least one [[laws]] table")
     laws, seen = {}, set()
+    # Laws with the same clock share one axis, so that its values are held once.
+    shared_timeout = functools.cache(lambda clock: read_timeout(table["axes"]["timeout"], clock))
     for given in tables:
         if (name := name_of(given)).casefold() in seen:
             raise ValueError(f"the law name {name!r} is repeated (letter case does not count)")
         seen.add(name.casefold())
         with _within(f"law {name!r}"):
-            law, own = read_law(given, source.slot, folder, warnings)
-            axes = {key: axis for key, axis in shared.items() if key != "timeout"} | own
-            if law.pmf is not None:
+            law, own = read_law(given, source.clock, folder, warnings)
+            axes = shared | own
+            if law.link:
                 axes.pop("t_max", None)  # such a law has its own
             elif "t_max" not in axes:
                 raise ValueError("it needs t_max, in [axes] or of its own")
-            if "timeout" in shared and "timeout" not in given:
-                axes["timeout"] = shared["timeout"]
-            elif "timeout" in (nearest := {**table.get("axes", {}), **given}):
-                axes["timeout"] = read_timeout(nearest["timeout"], law.slot)
+            if "timeout" in given:
+                axes["timeout"] = read_timeout(given["timeout"], law.clock)
+            elif "timeout" in table.get("axes", {}):
+                axes["timeout"] = shared_timeout(law.clock)
         laws[name] = law, axes
     return laws
 
 
 def _check_size(
-    laws: Sequence[Mapping[str, Axis]], shared: Iterable[Axis], left_out: Sequence[str]
+    laws: Sequence[Mapping[str, SweptAxis]], shared: Iterable[SweptAxis], left_out: Sequence[str]
 ) -> None:
     systems = sum(
         math.prod(axis.length for name, axis in axes.items() if name not in left_out)
@@ -260,16 +268,16 @@ def _check_size(
         )
 
 
-def _check_question(question: Question, for_outputs: bool) -> None:
-    if not for_outputs and question.source is not None:
+def _check_kind(kind: SweepKind, for_outputs: bool) -> None:
+    if not for_outputs and kind.source is not None:
         raise ValueError(
             "Condition 1 is about the paper's source, a p with two states. For this source, run "
             "a sweep with the output certified"
         )
-    if question.budget and question.size is not None:
+    if kind.budget and kind.size is not None:
         raise ValueError(
             "a budget needs a symmetric source. For this one, sweep over price with the outputs "
-            "aoii and rate, or give the budget to aoii solve"
+            "aoii and rate, or use solve, which takes a budget for one system"
         )
 
 
@@ -288,9 +296,7 @@ def _unused_by_laws(table: Mapping[str, Any], grids: Sequence[Grid]) -> list[str
 
 
 def _unused_by_outputs(table: Mapping[str, Any], grids: Sequence[Grid]) -> list[str]:
-    used = {
-        x for grid in grids for y in grid.outputs for x in catalogue.depends_on(y, grid.question)
-    }
+    used = {x for grid in grids for y in grid.outputs for x in catalogue.depends_on(y, grid.kind)}
     axes = (x for x in (*_OF_THE_POLICY, "timeout") if any(x in grid.axes for grid in grids))
     given = {**{x: x for x in axes}, **{x: f"[{x}]" for x in ("mdp", "rule") if x in table}}
     return [
@@ -307,20 +313,19 @@ def _rule_m(table: object, size: int | None) -> int | None:
     return checks.static_count("m", given.get("m", _RULE_M), MAX_M)
 
 
-def _variant(table: object) -> Variant:
-    from aoii_jax._model.penalties import parse_penalty
+def _read_mdp(table: object) -> MdpSettings:
     from aoii_jax.mdp._solvers import MAX_STEPS, TOL
 
-    given = check_keys(table, Variant._fields, "[mdp]")
+    given = check_keys(table, MdpSettings._fields, "[mdp]")
     if "m" not in given:
         raise ValueError("[mdp] needs m, the cap on the AoII")
-    variant = Variant(**given)
-    if variant.method not in ("rvi", "pi"):
-        raise unknown("method", variant.method, ("rvi", "pi"))
-    parse_penalty(variant.penalty)
-    return variant._replace(
-        m=checks.static_count("m", variant.m),
-        preempt=checks.flag("preempt", variant.preempt),
-        tol=float(read_axis(TOL, number("tol", variant.tol)).values),
-        max_steps=int(read_axis(MAX_STEPS, number("max_steps", variant.max_steps)).values),
+    mdp_settings = MdpSettings(**given)
+    if mdp_settings.method not in ("rvi", "pi"):
+        raise unknown("method", mdp_settings.method, ("rvi", "pi"))
+    parse_penalty(mdp_settings.penalty)
+    return mdp_settings._replace(
+        m=checks.static_count("m", mdp_settings.m),
+        preempt=checks.flag("preempt", mdp_settings.preempt),
+        tol=float(read_axis(TOL, number("tol", mdp_settings.tol)).values),
+        max_steps=int(read_axis(MAX_STEPS, number("max_steps", mdp_settings.max_steps)).values),
     )

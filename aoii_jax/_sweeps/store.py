@@ -1,9 +1,14 @@
 """The Zarr store, and what makes it safe to stop and resume.
 
-A law's group is built in a work folder inside the store, beside a file with one byte for each
-chunk. That byte is set after all of the chunk's variables are on the disk, and the group takes
-its real name after all the bytes are set. A mark is believed only once its chunk is checked.
-A second file counts the systems in doubt in each chunk that has any.
+Each law's results are one Zarr group, which is built as a *draft* in a work folder inside the
+store. Beside the draft lies a file of *marks*, one byte for each chunk. The order of writes is:
+
+1. all the outputs of a chunk are forced to the disk;
+2. the chunk is marked as done;
+3. when every chunk is marked, the draft is renamed to the law's name.
+
+So a run may be killed at any moment. The next run checks each marked chunk, and computes the
+others. A second file beside the draft counts the systems in doubt in each chunk.
 """
 
 import contextlib
@@ -21,6 +26,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aoii_jax._base.files import force_to_disk, replacing
+from aoii_jax._base.words import named
 from aoii_jax._sweeps import doubts
 from aoii_jax._sweeps.catalogue import attributes_of, dtype_of
 from aoii_jax._sweeps.doubts import Doubts
@@ -37,7 +43,6 @@ MISSING, DONE, DONE_UNTRUSTED = range(3)
 _WORK, _LOCK, _ROOT = ".aoii-unfinished", "lock", "zarr.json"
 _COUNT = np.dtype("<u4")
 _ALWAYS_THERE = {"spec_fingerprint", "laws", "precision", "complete"}
-_REPLACE = "choose a new folder, or replace it with --overwrite (overwrite=True)"
 
 
 def readable_size(size: float) -> str:
@@ -86,9 +91,9 @@ def _lost_its_root(path: Path) -> bool:
 
 
 def _damaged(path: Path, file: Path) -> ValueError:
-    remedy = "run the same sweep again" + (
-        " with --overwrite (overwrite=True)" * (file == path / _ROOT)
-    )
+    remedy = "run the same sweep again"
+    if file == path / _ROOT:
+        remedy += f" with {named('overwrite', True)}"
     state = "is broken" if file.exists() else "is missing"
     return ValueError(f"{path} is damaged: {file.relative_to(path)} {state}. To mend it, {remedy}")
 
@@ -137,7 +142,7 @@ def open_sweep(path: str | os.PathLike[str]) -> "xarray.DataTree":
         warnings.warn(
             f"{path} lacks chunks of {', '.join(sorted(unsure))}, which read as false or NaN. "
             "Release 0.1 left such chunks out on purpose, so they may well be right: run the same "
-            "sweep again to check them, or with --overwrite (overwrite=True) to end this warning",
+            f"sweep again to check them, or with {named('overwrite', True)} to end this warning",
             stacklevel=2,
         )
     results = read(path)
@@ -165,10 +170,11 @@ def is_complete(path: Path, attributes: dict[str, Any]) -> bool:
         if _own_groups(path, attributes):
             raise _damaged(path, path / _ROOT)
         return False
+    remedy = f"choose a new folder, or replace it with {named('overwrite', True)}"
     if found["spec_fingerprint"] != attributes["spec_fingerprint"]:
-        raise ValueError(f"{path} holds the results of another spec: {_REPLACE}")
+        raise ValueError(f"{path} holds the results of another spec: {remedy}")
     if found["precision"] != attributes["precision"]:
-        raise ValueError(f"{path} holds this sweep in {found['precision']}: {_REPLACE}")
+        raise ValueError(f"{path} holds this sweep in {found['precision']}: {remedy}")
     return bool(found["complete"])
 
 
@@ -200,7 +206,8 @@ def check_room(path: Path, plans: Sequence[Plan], attributes: dict[str, Any], an
     if needed > free:
         raise ValueError(
             f"the results need up to {readable_size(needed)}, and the disk of {path} has "
-            f"{readable_size(free)} free: make room, ask for fewer outputs, or use aoii verify"
+            f"{readable_size(free)} free: make room, or ask for fewer outputs. For Condition 1 "
+            "alone use verify, which stores nothing"
         )
 
 
@@ -292,13 +299,17 @@ class Part:
 
     @property
     def share_left(self) -> float:
-        """By the marks alone, which is enough to judge the room that is needed."""
+        """The share of chunks still to write. It trusts the marks, as it only estimates room."""
         if self.final.exists():
             return 0
         return float(np.mean(marks == MISSING)) if (marks := self.marks()).size else 1
 
     def opened(self, folder: Path) -> "tuple[Part, Group] | None":
-        """The group there, unless it is beyond use. It keeps the chunks that it began with."""
+        """The group in `folder`, or None if it cannot be resumed.
+
+        With it comes this part, cut into the chunks that the group already has. They differ from
+        the plan's if another release began it.
+        """
         from aoii_jax._sweeps.damage import Damaged, Group
 
         try:
@@ -312,7 +323,10 @@ class Part:
         return dataclasses.replace(self, plan=plan), group
 
     def resumed(self, labels: "xarray.Dataset") -> "Part":
-        """Leave the group either finished and whole, or a draft all of whose marks are true."""
+        """Check what an earlier run left, and take the mark off each chunk that is damaged.
+
+        Afterwards the group is either finished and whole, or a draft whose marks can be trusted.
+        """
         finished = self.final.exists()
         if (opened := self.opened(self.final if finished else self.draft)) is None:
             return self._started(labels)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from aoii_jax._sweeps.catalogue import VERDICT
-from aoii_jax._sweeps.execution import Device, Progress, Runner
+from aoii_jax._sweeps.execution import Device, ProgressCallback, Runner, counter
 from aoii_jax._sweeps.plan import Chunk, Precision, make_plans
 from aoii_jax._sweeps.spec import Grid, Spec, Sweep, load
 from aoii_jax._sweeps.sweep_file import shipped
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 FAILURES_KEPT = 10
 
 # The name of its law under "law", the value of each axis, and its "margin".
-System: TypeAlias = dict[str, str | float]
+GridPoint: TypeAlias = dict[str, str | float]
 
 
 class Verdicts(NamedTuple):
@@ -41,57 +41,63 @@ class Verdicts(NamedTuple):
     holds: int
     ties: int
     fails: int
-    worst: System
-    tightest: System | None
-    first_failures: list[System]
+    worst: GridPoint
+    tightest: GridPoint | None
+    first_failures: list[GridPoint]
     laws: Mapping[str, "Verdicts"]
 
 
-class _Found(NamedTuple):
+class _PlacedMargin(NamedTuple):
     margin: float
     place: tuple[int, ...]  # the law's number, then the position in its grid
 
 
-class _Tally(NamedTuple):
+class _MarginCounts(NamedTuple):
+    """What is kept of the margins of some chunks. `Verdicts` explains the fields."""
+
     systems: int = 0
     ties: int = 0
     fails: int = 0
-    worst: _Found = _Found(math.inf, ())
-    tightest: _Found = _Found(math.inf, ())
-    failures: tuple[_Found, ...] = ()
+    worst: _PlacedMargin = _PlacedMargin(math.inf, ())
+    tightest: _PlacedMargin = _PlacedMargin(math.inf, ())
+    failures: tuple[_PlacedMargin, ...] = ()
 
 
-def _merged(tallies: Iterable[_Tally]) -> _Tally:
+def _merged(tallies: Iterable[_MarginCounts]) -> _MarginCounts:
     systems, ties, fails, worst, tightest, failures = zip(*tallies, strict=True)
     first = sorted((x for some in failures for x in some), key=lambda x: x.place)[:FAILURES_KEPT]
-    return _Tally(sum(systems), sum(ties), sum(fails), min(worst), min(tightest), tuple(first))
+    return _MarginCounts(
+        sum(systems), sum(ties), sum(fails), min(worst), min(tightest), tuple(first)
+    )
 
 
-def _tally(law: int, chunk: Chunk, device: Any) -> _Tally:
+def _tally(law: int, chunk: Chunk, device: Any) -> _MarginCounts:
     margins = np.ravel(chunk.compute(device)[VERDICT])
 
-    def at(flat: Any, values: np.ndarray = margins) -> _Found:
+    def at(flat: Any, values: np.ndarray = margins) -> _PlacedMargin:
         offsets = np.unravel_index(flat, chunk.shape)
         place = (int(i) + part.start for i, part in zip(offsets, chunk.region, strict=True))
-        return _Found(float(values[flat]), (law, *place))
+        return _PlacedMargin(float(values[flat]), (law, *place))
 
     worst = tightest = at(margins.argmin())
     if math.isnan(worst.margin):
         raise ValueError(f"a margin is out of the range of {chunk.precision}: p is too small")
     if worst.margin > 0:
-        return _Tally(margins.size, 0, 0, worst, tightest)
+        return _MarginCounts(margins.size, 0, 0, worst, tightest)
     if worst.margin == 0:
         strict = np.where(margins == 0, np.inf, margins)
         tightest = at(strict.argmin(), strict)
     failing = np.flatnonzero(margins < 0)
     failures = tuple(map(at, failing[:FAILURES_KEPT]))
-    return _Tally(
+    return _MarginCounts(
         margins.size, int(np.count_nonzero(margins == 0)), failing.size, worst, tightest, failures
     )
 
 
-def _verdicts(tally: _Tally, grids: tuple[Grid, ...], laws: Mapping[str, Verdicts]) -> Verdicts:
-    def system(found: _Found) -> System:
+def _verdicts(
+    tally: _MarginCounts, grids: tuple[Grid, ...], laws: Mapping[str, Verdicts]
+) -> Verdicts:
+    def system(found: _PlacedMargin) -> GridPoint:
         grid, position = grids[found.place[0]], found.place[1:]
         axes = {name: x.item(i) for (name, x), i in zip(grid.axes.items(), position, strict=True)}
         return {"law": grid.name, **axes, "margin": found.margin}
@@ -105,17 +111,17 @@ def load_systems(source: Sweep | None) -> Spec:
     return load(shipped("paper") if source is None else source, for_outputs=False)
 
 
-def check(spec: Spec, precision: str, runner: Runner, progress: Progress | None) -> Verdicts:
-    tallies, done = [], 0
-    if progress is not None:
-        progress(done, spec.systems)
+def check(
+    spec: Spec, precision: str, runner: Runner, progress: ProgressCallback | None
+) -> Verdicts:
+    tallies, advance = [], counter(progress, spec.systems)
+    advance(0)
     for law, plan in enumerate(make_plans(spec, precision)):
-        total = _Tally()
+        total = _MarginCounts()
         chunks = map(plan.chunk, range(len(plan)))
         for _, tally in runner.map(functools.partial(_tally, law), chunks):
-            total, done = _merged([total, tally]), done + tally.systems
-            if progress is not None:
-                progress(done, spec.systems)
+            total = _merged([total, tally])
+            advance(tally.systems)
         tallies.append(total)
     laws = {
         grid.name: _verdicts(x, spec.grids, {}) for grid, x in zip(spec.grids, tallies, strict=True)
@@ -129,7 +135,7 @@ def verify(
     precision: Precision = "float64",
     device: Device | None = None,
     client: "distributed.Client | None" = None,
-    progress: Progress | None = None,
+    progress: ProgressCallback | None = None,
 ) -> Verdicts:
     """Check Condition 1 for every system of a sweep, storing nothing.
 

@@ -6,8 +6,8 @@
 from aoii_jax.plots._curves import curves
 from aoii_jax.plots._figures import draw_figures
 from aoii_jax.plots._maps import margin_map, threshold_map, value_map
-from aoii_jax.plots._replay import replay_path
-from aoii_jax.plots._single import delay_effects, delay_law, sample_path
+from aoii_jax.plots._replay import replay_path, sample_path
+from aoii_jax.plots._single import delay_effects, delay_law
 from aoii_jax.plots._style import save
 from aoii_jax.plots._sweeps import draw, plot
 

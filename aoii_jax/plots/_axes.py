@@ -1,16 +1,28 @@
 """Which of a sweep's axes goes where, and on what scale."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import xarray
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from aoii_jax._base.words import unknown
+from aoii_jax._base.words import named, unknown
 from aoii_jax.plots._labels import axis_label, number
 
 MAX_CELLS = 25_000_000
+
+
+class View(NamedTuple):
+    """How the user asked for a panel to be drawn. None leaves the choice to us."""
+
+    x: str | None
+    y: str | None
+    log_x: bool | None
+    log_y: bool | None
+    log_colour: bool = False
+    kind: str | None = None  # "curves" or "map"
 
 
 class ScaleError(ValueError):
@@ -29,15 +41,15 @@ def free_axes(data: xarray.DataArray) -> list[str]:
 
 
 def arranged(data: xarray.DataArray, x: str | None, y: str | None) -> xarray.DataArray:
-    """In memory and sorted, over one or two axes, with x as the last."""
+    """The data in memory, sorted along its one or two free axes, of which x is the last."""
     dims = free_axes(data)
     if not dims:
         raise ValueError("there is one value only, and no axis to draw it over")
     if len(dims) > 2:
         spare = [dim for dim in dims if dim not in (x, y)][-1]
         raise ValueError(
-            f"a picture has two axes, and {data.name} has {', '.join(dims)}: fix the others, with "
-            f"--at {spare}={data[spare].values[0]:g} or .sel()"
+            f"a picture has two axes, and {data.name} has {', '.join(dims)}: fix the others "
+            f"with {named('at')}, such as {spare}={data[spare].values[0]:g}, or xarray's .sel()"
         )
     for name in (x, y):
         if name is not None and name not in dims:

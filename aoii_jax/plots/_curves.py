@@ -9,7 +9,8 @@ import xarray
 from matplotlib import rcParams
 from matplotlib.axes import Axes
 
-from aoii_jax.plots._axes import ScaleError, arranged, free_axes, place, set_log, set_whole
+from aoii_jax._base.words import named
+from aoii_jax.plots._axes import ScaleError, View, arranged, free_axes, place, set_log, set_whole
 from aoii_jax.plots._labels import codes, endless, output, output_label, settings
 from aoii_jax.plots._style import GREY, STAR, axes_or_new, legend, line_style
 
@@ -49,17 +50,17 @@ def _split(series: Series, x: str | None, y: str | None, several: bool) -> Itera
     if data.ndim == 2 and len(data) > MAX_CURVES:
         raise ValueError(
             f"{data.dims[0]} has {len(data)} values, and {MAX_CURVES} curves is the most: pick "
-            "some with --at or .sel(), or draw a map"
+            f"some with {named('at')} or xarray's .sel(), or draw a map"
         )
     for row in data if data.ndim == 2 else [data]:
         own = {str(dim): row[dim].item() for dim in data.dims[:-1]}
-        parts = [series.law, output(data.name).words * several, settings(own)]
+        parts = [series.law, output(data.name).words if several else "", settings(own)]
         optimal = "tau" in own and _is_optimal(row, series.optimum)
-        name, star = ", ".join(filter(None, parts)) + " (optimal)" * optimal, None
+        name, star = ", ".join(filter(None, parts)), None
         if row.dims == ("timeout",) and series.best_timeout is not None:
             best = series.best_timeout.sel(own)
             star = best.item() if best.size == 1 else None
-        yield _Curve(row, name, optimal, star)
+        yield _Curve(row, f"{name} (optimal)" if optimal else name, optimal, star)
 
 
 def _scale_values(ax: Axes, lines: Sequence[_Curve], log: bool | None) -> None:
@@ -105,14 +106,7 @@ def _draw(ax: Axes, line: _Curve, positions: np.ndarray, beside_others: bool) ->
         ax.set_ymargin(0.1 + 0.06 * count)
 
 
-def draw_curves(
-    ax: Axes | None,
-    series: Sequence[Series],
-    x: str | None,
-    y: str | None,
-    log_x: bool | None,
-    log_y: bool | None,
-) -> Axes:
+def draw_curves(ax: Axes | None, series: Sequence[Series], view: View) -> Axes:
     names = list(dict.fromkeys(one.data.name for one in series))
     scales = {output(name).scale or name for name in names}
     if len(scales) > 1:
@@ -120,16 +114,16 @@ def draw_curves(
             f"{' and '.join(map(str, names))} differ in scale: aj.plots.draw gives each a panel"
         )
     fullest = max((one.data for one in series), key=lambda data: len(free_axes(data)))
-    x = x or str(arranged(fullest, x, y).dims[-1])
-    lines = [line for one in series for line in _split(one, x, y, len(names) > 1)]
+    x = view.x or str(arranged(fullest, None, view.y).dims[-1])
+    lines = [line for one in series for line in _split(one, x, view.y, len(names) > 1)]
     if len(lines) > MAX_CURVES:
         raise ValueError(
             f"that is {len(lines)} curves, and {MAX_CURVES} is the most in a panel: draw fewer "
-            "laws or variables together, or pick values with --at"
+            f"laws or variables together, or pick values with {named('at')}"
         )
     ax, values = axes_or_new(ax), np.unique(np.concatenate([line.data[x] for line in lines]))
-    positions = place(ax.xaxis, x, values, log_x)
-    _scale_values(ax, lines, log_y)
+    positions = place(ax.xaxis, x, values, view.log_x)
+    _scale_values(ax, lines, view.log_y)
     for line in lines:
         _draw(ax, line, positions[np.searchsorted(values, line.data[x])], len(names) > 1)
     if names == ["margin"] and ax.get_yscale() == "linear":
@@ -163,4 +157,4 @@ def curves(
     Returns:
         The axes drawn on.
     """
-    return draw_curves(ax, [Series(data)], x, y, log_x, log_y)
+    return draw_curves(ax, [Series(data)], View(x, y, log_x, log_y))

@@ -1,7 +1,6 @@
 """The project's figures, most of them from a shipped sweep file."""
 
 import os
-import tomllib
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -19,13 +18,13 @@ from aoii_jax._model.families import geometric
 from aoii_jax._simulation import simulate
 from aoii_jax._sweeps import sweep
 from aoii_jax._sweeps.spec import load
-from aoii_jax._sweeps.sweep_file import shipped
+from aoii_jax._sweeps.sweep_file import read, shipped
 from aoii_jax._symmetric.all_laws import condition1_all_laws
 from aoii_jax.plots import _style
 from aoii_jax.plots._axes import ScaleError, set_log
 from aoii_jax.plots._labels import T_MAX, held, law_name, number, output_label, settings
-from aoii_jax.plots._single import sample_path
-from aoii_jax.plots._sweeps import plot
+from aoii_jax.plots._replay import sample_path
+from aoii_jax.plots._sweeps import by_law, listed, plot
 
 _PAPER = "Chen and Ephremides"
 
@@ -41,9 +40,8 @@ class _Sheet(NamedTuple):
 
     def results(self, *outputs: str) -> dict[str, xarray.Dataset]:
         """Of the sweep file of the same name, with its own outputs or with these."""
-        spec = tomllib.loads(shipped(self.name).read_text("utf-8"))
-        tree = sweep(spec | {"outputs": list(outputs)} if outputs else spec)
-        return {name: node.to_dataset() for name, node in tree.children.items()}
+        spec = read(shipped(self.name), [])
+        return by_law(sweep(spec | {"outputs": list(outputs)} if outputs else spec))
 
     def plot(
         self, results: xarray.Dataset | xarray.DataTree, variable: str | None, ax: Axes
@@ -57,7 +55,7 @@ class _Sheet(NamedTuple):
 def _described(results: xarray.Dataset, *left_out: str) -> str:
     values = {name: x for name, x in held(results).items() if name not in left_out}
     values |= {"m": results.attrs["m"]} if "rule_kind" in results else {}
-    discards = " with discards" * (results.attrs.get("overflow") == "discard")
+    discards = " with discards" if results.attrs.get("overflow") == "discard" else ""
     return f"{law_name(results.attrs['family'])} delay{discards}, {settings(values)}"
 
 
@@ -131,7 +129,8 @@ def _sensitivity_map(sheet: _Sheet) -> None:
 def _trade_off(sheet: _Sheet) -> None:
     (ax,), laws = sheet.panels, list(sheet.results().values())
     for index, results in enumerate(laws):
-        # Budgets that do not bind all give the same point. Nothing is sent at the first.
+        # Budgets that do not bind all give the same point, which is drawn once. The first point
+        # has a rate of 0, which a logarithmic axis cannot show.
         used = np.unique(results["rate"], return_index=True)[1][bool(sheet.log_x) :]
         rate, aoii = results["rate"].values[used], results["aoii"].values[used]
         style = _style.line_style(index, len(rate))
@@ -182,7 +181,7 @@ def _all_laws_frontier(sheet: _Sheet) -> None:
     )
 
 
-class _Plan(NamedTuple):
+class _Drawing(NamedTuple):
     draw: Callable[[_Sheet], None]
     panels: int = 1
     panel: _style.Size = (6.4, 4.8)
@@ -191,17 +190,17 @@ class _Plan(NamedTuple):
 
 _FIGURES = {
     # Never sending rises to 1/(2p), a hundred times the optimum.
-    "performance_p": _Plan(_performance(3, log_y=True), 2, (4.6, 4), share_y=True),
-    "performance_p_s": _Plan(_performance(4), 2, (4.6, 4), share_y=True),
-    "performance_t_max": _Plan(_performance(5), 2, (4.6, 4), share_y=True),
-    "sample_path": _Plan(_sample_path, panel=(9, 4)),
-    "condition1_map": _Plan(_condition1_map, 2, (5.2, 4.4)),
-    "threshold_map": _Plan(_one_map("The optimal threshold when transmissions have a price")),
-    "trade_off": _Plan(_trade_off),
-    "sensitivity_map": _Plan(_sensitivity_map),
-    "timeout_cost": _Plan(_timeout_cost),
-    "rule_map": _Plan(_one_map("The kind of rule that is optimal"), panel=(6.4, 5.6)),
-    "all_laws_frontier": _Plan(_all_laws_frontier),
+    "performance_p": _Drawing(_performance(3, log_y=True), 2, (4.6, 4), share_y=True),
+    "performance_p_s": _Drawing(_performance(4), 2, (4.6, 4), share_y=True),
+    "performance_t_max": _Drawing(_performance(5), 2, (4.6, 4), share_y=True),
+    "sample_path": _Drawing(_sample_path, panel=(9, 4)),
+    "condition1_map": _Drawing(_condition1_map, 2, (5.2, 4.4)),
+    "threshold_map": _Drawing(_one_map("The optimal threshold when transmissions have a price")),
+    "trade_off": _Drawing(_trade_off),
+    "sensitivity_map": _Drawing(_sensitivity_map),
+    "timeout_cost": _Drawing(_timeout_cost),
+    "rule_map": _Drawing(_one_map("The kind of rule that is optimal"), panel=(6.4, 5.6)),
+    "all_laws_frontier": _Drawing(_all_laws_frontier),
 }
 
 
@@ -251,7 +250,7 @@ def draw_figures(
     if f".{suffix}".lower() not in _style.FORMATS:
         raise unknown("format", suffix, (x[1:] for x in _style.FORMATS))
     _style.check_print(size, dpi)
-    names = [only] if isinstance(only, str) else list(dict.fromkeys(only or _FIGURES))
+    names = listed(only) or list(_FIGURES)
     for name in names:
         if name not in _FIGURES:
             raise unknown("figure", name, _FIGURES)

@@ -16,61 +16,61 @@ from aoii_jax.plots._style import as_text
 TAU, T_MAX = r"$\tau$", r"$t_\mathrm{max}$"
 
 
-class Axis(NamedTuple):
+class AxisLabel(NamedTuple):
     words: str
     symbol: str = ""
     unit: str = ""
 
 
-class Output(NamedTuple):
+class OutputLabel(NamedTuple):
     words: str
     scale: str = ""  # outputs with the same one can share a vertical axis, which it names
 
 
 _AXES = {
-    "p": Axis("change probability", "$p$"),
-    "p_s": Axis("success probability", "$p_s$"),
-    "a": Axis("Zipf exponent", "$a$"),
-    "t_max": Axis("longest delay", T_MAX, "slots"),
-    "tau": Axis("threshold", TAU, "slots"),
-    "price": Axis("price of a transmission"),
-    "budget": Axis("budget", unit="transmissions per slot"),
-    "timeout": Axis("timeout", unit="slots"),
-    "states": Axis("number of states", "$N$"),
-    "rise": Axis("rise: the chance of 0 → 1 in a slot"),
-    "fall": Axis("fall: the chance of 1 → 0 in a slot"),
+    "p": AxisLabel("change probability", "$p$"),
+    "p_s": AxisLabel("success probability", "$p_s$"),
+    "a": AxisLabel("Zipf exponent", "$a$"),
+    "t_max": AxisLabel("longest delay", T_MAX, "slots"),
+    "tau": AxisLabel("threshold", TAU, "slots"),
+    "price": AxisLabel("price of a transmission"),
+    "budget": AxisLabel("budget", unit="transmissions per slot"),
+    "timeout": AxisLabel("timeout", unit="slots"),
+    "states": AxisLabel("number of states", "$N$"),
+    "rise": AxisLabel("rise: the chance of 0 → 1 in a slot"),
+    "fall": AxisLabel("fall: the chance of 1 → 0 in a slot"),
 }
 
 _AOII, _RATE = "mean AoII (slots)", "transmissions per slot"
 _COST, _THRESHOLD, _TIMEOUT = "cost per slot", "threshold (slots)", "timeout (slots)"
 _OUTPUTS = {
-    "aoii": Output("mean AoII", _AOII),
-    "expected_aoii": Output("mean AoII", _AOII),
-    "optimal_aoii": Output("optimal policy's AoII", _AOII),
-    "aoii_0": Output(f"AoII at {TAU} = 0", _AOII),
-    "aoii_1": Output(f"AoII at {TAU} = 1", _AOII),
-    "rate": Output("rate", _RATE),
-    "transmission_rate": Output("rate", _RATE),
-    "optimal_rate": Output("optimal policy's rate", _RATE),
-    "cost": Output("cost", _COST),
-    "optimal_cost": Output("optimal cost", _COST),
-    "gain": Output("cost in the MDP", _COST),
-    "lower": Output("lower bound in the MDP", _COST),
-    "upper": Output("upper bound in the MDP", _COST),
-    "threshold": Output("optimal threshold", _THRESHOLD),
-    "mdp_threshold": Output("optimal threshold in the MDP", _THRESHOLD),
-    "rise_threshold": Output("threshold for a rise", _THRESHOLD),
-    "fall_threshold": Output("threshold for a fall", _THRESHOLD),
-    "lower_bound": Output("lower bound on the cost", _COST),
-    "best_timeout": Output("best timeout", _TIMEOUT),
-    "probability": Output("chance of sending at the threshold"),
-    "margin": Output("margin of Condition 1"),
-    "holds": Output("Condition 1 holds"),
-    "certified": Output("certified optimal"),
-    "rule_kind": Output("kind of optimal rule"),
-    "tie": Output("Condition 1 is a tie"),
-    "sigma": Output(r"slope $\sigma$ of the value function"),
-    "m_too_small": Output("the cap $m$ is too small"),
+    "aoii": OutputLabel("mean AoII", _AOII),
+    "expected_aoii": OutputLabel("mean AoII", _AOII),
+    "optimal_aoii": OutputLabel("optimal policy's AoII", _AOII),
+    "aoii_0": OutputLabel(f"AoII at {TAU} = 0", _AOII),
+    "aoii_1": OutputLabel(f"AoII at {TAU} = 1", _AOII),
+    "rate": OutputLabel("rate", _RATE),
+    "transmission_rate": OutputLabel("rate", _RATE),
+    "optimal_rate": OutputLabel("optimal policy's rate", _RATE),
+    "cost": OutputLabel("cost", _COST),
+    "optimal_cost": OutputLabel("optimal cost", _COST),
+    "gain": OutputLabel("cost in the MDP", _COST),
+    "lower": OutputLabel("lower bound in the MDP", _COST),
+    "upper": OutputLabel("upper bound in the MDP", _COST),
+    "threshold": OutputLabel("optimal threshold", _THRESHOLD),
+    "mdp_threshold": OutputLabel("optimal threshold in the MDP", _THRESHOLD),
+    "rise_threshold": OutputLabel("threshold for a rise", _THRESHOLD),
+    "fall_threshold": OutputLabel("threshold for a fall", _THRESHOLD),
+    "lower_bound": OutputLabel("lower bound on the cost", _COST),
+    "best_timeout": OutputLabel("best timeout", _TIMEOUT),
+    "probability": OutputLabel("chance of sending at the threshold"),
+    "margin": OutputLabel("margin of Condition 1"),
+    "holds": OutputLabel("Condition 1 holds"),
+    "certified": OutputLabel("certified optimal"),
+    "rule_kind": OutputLabel("kind of optimal rule"),
+    "tie": OutputLabel("Condition 1 is a tie"),
+    "sigma": OutputLabel(r"slope $\sigma$ of the value function"),
+    "m_too_small": OutputLabel("the cap $m$ is too small"),
 }
 
 
@@ -93,16 +93,16 @@ def axis_label(axis: object) -> str:
     return ": ".join([symbol(name), *meanings[:1]])
 
 
-def output(variable: object) -> Output:
+def output(variable: object) -> OutputLabel:
     name = "" if variable is None else str(variable)
     if name in _OUTPUTS:
         return _OUTPUTS[name]
     if parts := re.fullmatch(r"d_(\w+?)_d_(\w+)", name):
-        return Output(f"∂({output(parts[1]).words}) / ∂ {symbol(parts[2])}")
+        return OutputLabel(f"∂({output(parts[1]).words}) / ∂ {symbol(parts[2])}")
     if name.startswith("best_timeout_"):
         words, scale = output(name.removeprefix("best_timeout_"))
-        return Output(f"{words} at the best timeout", scale)
-    return Output(as_text(name.replace("_", " ").replace("aoii", "AoII")))
+        return OutputLabel(f"{words} at the best timeout", scale)
+    return OutputLabel(as_text(name.replace("_", " ").replace("aoii", "AoII")))
 
 
 def output_label(variable: object) -> str:
@@ -153,7 +153,8 @@ def codes(data: xarray.DataArray) -> dict[int, str]:
     if str(data.name).endswith("rule_kind"):
         # A rule stops changing at the age m, so the edges of these regions move with m.
         for x, kind in meanings.items():
-            meanings[x] += ", or waits past $m$" * kind.startswith(("parks", "never"))
+            if kind.startswith(("parks", "never")):
+                meanings[x] += ", or waits past $m$"
     return {int(x): words.replace("_", " ") for x, words in meanings.items() if (data == x).any()}
 
 

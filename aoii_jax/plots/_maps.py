@@ -17,7 +17,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
-from aoii_jax.plots._axes import ScaleError, arranged, check_positive, place
+from aoii_jax.plots._axes import ScaleError, View, arranged, check_positive, place
 from aoii_jax.plots._labels import codes, endless, number, output_label
 from aoii_jax.plots._style import axes_or_new, legend
 
@@ -47,20 +47,13 @@ def _edges(centres: np.ndarray, scale: str) -> np.ndarray:
     return np.exp(edges) if scale == "log" else edges
 
 
-def lay_out(
-    data: xarray.DataArray,
-    ax: Axes | None,
-    x: str | None,
-    y: str | None,
-    log_x: bool | None,
-    log_y: bool | None,
-) -> Plane:
-    data = arranged(data, x, y)
+def _lay_out(data: xarray.DataArray, ax: Axes | None, view: View) -> Plane:
+    data = arranged(data, view.x, view.y)
     if data.ndim < 2:
         raise ValueError(f"a map needs two axes, and {data.name} has only {data.dims[0]}")
     ax, (up, across) = axes_or_new(ax), data.dims
-    xs = _edges(place(ax.xaxis, across, data[across].values, log_x), ax.get_xscale())
-    ys = _edges(place(ax.yaxis, up, data[up].values, log_y), ax.get_yscale())
+    xs = _edges(place(ax.xaxis, across, data[across].values, view.log_x), ax.get_xscale())
+    ys = _edges(place(ax.yaxis, up, data[up].values, view.log_y), ax.get_yscale())
     return Plane(ax, data, xs, ys)
 
 
@@ -98,7 +91,7 @@ def _finish(plane: Plane, holds: xarray.DataArray | None = None) -> Axes:
     ax, data, xs, ys = plane
     if holds is not None:
         flags = holds.squeeze().sortby([x for x in data.dims if x in holds.dims])
-        priced = " (at price 0)" * ("price" in data.coords or "budget" in data.coords)
+        priced = " (at price 0)" if "price" in data.coords or "budget" in data.coords else ""
         flags = flags.broadcast_like(data).transpose(*data.dims)
         _border(plane, flags.values, linewidth=1.3, label=f"boundary of Condition 1{priced}")
     ax.set(xlim=(xs[0], xs[-1]), ylim=(ys[0], ys[-1]))
@@ -142,7 +135,7 @@ def _regions(plane: Plane, meanings: dict[int, str]) -> None:
     (across, columns), (up, rows) = _evenly(ax.xaxis, xs), _evenly(ax.yaxis, ys)
     seen = values[np.ix_(rows, columns)]
     for letter, (code, words) in zip(string.ascii_uppercase, meanings.items(), strict=False):
-        answer = f"{output_label(data.name)}: " * (data.dtype == bool)
+        answer = f"{output_label(data.name)}: " if data.dtype == bool else ""
         _key(plane, f"{letter}  {answer}{words}", facecolor=colours(code))
         room = ndimage.distance_transform_edt(np.pad(seen == code, 1))[1:-1, 1:-1]
         if room.any():  # else the region is too thin to see
@@ -206,7 +199,7 @@ def threshold_map(
     Returns:
         The axes drawn on.
     """
-    plane = lay_out(threshold, ax, x, y, log_x, log_y)
+    plane = _lay_out(threshold, ax, View(x, y, log_x, log_y))
     values = plane.values
     if len(seen := np.unique(values[np.isfinite(values)])):
         _banded(plane, seen)
@@ -259,7 +252,7 @@ def margin_map(
     Returns:
         The axes drawn on.
     """
-    _diverging(plane := lay_out(margin, ax, x, y, log_x, log_y))
+    _diverging(plane := _lay_out(margin, ax, View(x, y, log_x, log_y)))
     return _finish(plane, holds)
 
 
@@ -287,7 +280,7 @@ def value_map(
     Returns:
         The axes drawn on.
     """
-    plane = lay_out(data, ax, x, y, log_x, log_y)
+    plane = _lay_out(data, ax, View(x, y, log_x, log_y))
     values = plane.values
     finite = values[np.isfinite(values)]
     low, high = finite.min(initial=0), finite.max(initial=0)

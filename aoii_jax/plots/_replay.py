@@ -1,20 +1,24 @@
-"""A stretch of a replay: the source, the receiver's estimate, the updates and the AoII."""
+"""A path through time, replayed or simulated: the AoII, the updates, the source, its estimate."""
 
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from aoii_jax._base.durations import ALL_UNITS
+from aoii_jax._simulation import Path
 from aoii_jax.plots._style import BLUE, GREY, RED, as_text, axes_or_new, legend, new_figure, save
 
 if TYPE_CHECKING:
-    from aoii_jax.states import Replay, Stretch
+    from aoii_jax.states import Replay
 
-_UNITS = (("h", 3600.0), ("min", 60.0), ("s", 1.0), ("ms", 1e-3), ("µs", 1e-6))
+_UNITS = [(name, float(ALL_UNITS[name.casefold()])) for name in ("h", "min", "s", "ms", "µs")]
 _MOST_MARKS = 2000  # more would merge, and only make the file large
 _LONGEST_LABEL = 24
+_MOST_LABELS = 32  # of more states, only the first and the last are named
 
 
 def _unit(slots: float, slot_s: float | None) -> tuple[str, float]:
@@ -38,11 +42,10 @@ def _marks(happens: np.ndarray) -> np.ndarray:
     return np.asarray(at[np.unique(at * _MOST_MARKS // len(happens), return_index=True)[1]])
 
 
-def _draw_aoii(ax: Axes, stretch: "Stretch", step: float) -> float:
-    """From height 0 up, with its ticks. Returns the top."""
-    aoii = np.asarray(stretch.path.aoii)
+def _draw_aoii(ax: Axes, aoii: np.ndarray, slot_s: float | None, step: float) -> float:
+    """Draw the AoII from height 0 up, with its ticks. Returns the greatest height."""
     top = max(int(aoii.max()), 3)
-    name, size = _unit(top, stretch.slot_s)
+    name, size = _unit(top, slot_s)
     if len(aoii) <= _MOST_MARKS:
         times, heights = _corners(aoii, step)
     else:
@@ -59,35 +62,31 @@ def _draw_aoii(ax: Axes, stretch: "Stretch", step: float) -> float:
     return top * size
 
 
-def replay_path(replay: "Replay", ax: Axes | None = None) -> Axes:
-    """Draw the stretch of a replay: the AoII, above the updates, the source and its estimate.
+def _draw_path(
+    ax: Axes, path: Path, name_of: Callable[[int], str], slot_s: float | None, since: str = ""
+) -> float:
+    """Draw all but the legend. Returns the length of a slot along the axis of time."""
+    source, estimate, aoii, sent, busy, delivered = map(np.asarray, path)
+    unit, step = _unit(len(aoii), slot_s)
+    top = _draw_aoii(ax, aoii, slot_s, step)
 
-    Args:
-        replay: from `aj.states.replay(..., path=True)`.
-        ax: where to draw. By default a new figure.
-
-    Returns:
-        The axes.
-    """
-    stretch = getattr(replay, "stretch", None)
-    if stretch is None:
-        raise ValueError("replay_path needs a stretch, from aj.states.replay(..., path=True)")
-    source, estimate, aoii, sent, busy, delivered = map(np.asarray, stretch.path)
-    ax, (unit, step) = axes_or_new(ax), _unit(len(aoii), stretch.slot_s)
-    top = _draw_aoii(ax, stretch, step)
-
+    # Each state that occurs has a level below the AoII's zero.
     present = np.union1d(source, estimate)
-    levels = top * (-0.45 - np.arange(len(present))[::-1] * max(0.9 / len(present), 0.2) * 0.8)
+    count = len(present)
+    is_crowded = count > _MOST_LABELS
+    spacing = 0.8 * max(0.9 / count, 0 if is_crowded else 0.2)
+    levels = top * (-0.45 - np.arange(count)[::-1] * spacing)
     for states, style in (
         (source, {"color": "black", "linewidth": 2.2, "label": "source"}),
         (estimate, {"color": RED, "linestyle": "--", "label": "estimate"}),
     ):
         times, values = _corners(states, step)
         ax.plot(times, levels[np.searchsorted(present, values)], drawstyle="steps-post", **style)
-    names = [stretch.states[x] for x in present]
+    labelled = [0, -1] if is_crowded else list(range(count))
+    names = [name_of(int(x)) for x in present[labelled]]
     names = [x if len(x) <= _LONGEST_LABEL else x[: _LONGEST_LABEL - 1] + "…" for x in names]
     ax.set_yticks(
-        [*ax.get_yticks(), -0.2 * top, *levels],
+        [*ax.get_yticks(), -0.2 * top, *levels[labelled]],
         [*(x.get_text() for x in ax.get_yticklabels()), "updates", *map(as_text, names)],
     )
 
@@ -102,12 +101,49 @@ def replay_path(replay: "Replay", ax: Axes | None = None) -> Axes:
         if len(at):
             heights = np.full(len(at), height * top)
             ax.plot(at * step, heights, marker, color=colour, markersize=5, label=label)
+    ax.set(ylim=(levels[0] - 0.1 * top, 1.08 * top))
+    ax.set(xlabel=f"time ({unit}){since}", xlim=(0, len(aoii) * step))
+    return step
+
+
+def sample_path(path: Path, ax: Axes | None = None) -> Axes:
+    """The AoII of one simulated system, above its updates, its source and the receiver's estimate.
+
+    Args:
+        path: the `path` of `aj.simulate(..., path=True)`, for one system.
+        ax: where to draw. By default, a new pyplot figure.
+
+    Returns:
+        The axes drawn on.
+    """
+    if path is None or path.aoii.ndim != 1:
+        raise ValueError(
+            "sample_path needs the path of one system, from aj.simulate(..., path=True)"
+        )
+    _draw_path(ax := axes_or_new(ax), path, "state {}".format, None)
+    legend(ax)
+    return ax
+
+
+def replay_path(replay: "Replay", ax: Axes | None = None) -> Axes:
+    """Draw the stretch of a replay: the AoII, above the updates, the source and its estimate.
+
+    Args:
+        replay: from `aj.states.replay(..., path=True)`.
+        ax: where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+    """
+    stretch = getattr(replay, "stretch", None)
+    if stretch is None:
+        raise ValueError("replay_path needs a stretch, from aj.states.replay(..., path=True)")
+    ax, began = axes_or_new(ax), stretch.began or f"slot {stretch.start:,} of the record"
+    step = _draw_path(
+        ax, stretch.path, stretch.states.__getitem__, stretch.slot_s, f" from {began}"
+    )
     for gap in stretch.gaps[:_MOST_MARKS]:
         ax.axvline(gap * step, color="grey", linestyle=":", label="gap in the record")
-
-    since = stretch.began or f"slot {stretch.start:,} of the record"
-    ax.set(ylim=(levels[0] - 0.1 * top, 1.08 * top))
-    ax.set(xlabel=f"time ({unit}) from {since}", xlim=(0, len(aoii) * step))
     legend(ax)
     return ax
 

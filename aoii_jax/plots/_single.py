@@ -1,4 +1,4 @@
-"""Pictures of one system: its sample path, its delay law, and which delays hurt."""
+"""Pictures of one link: its delay law, and which delays hurt."""
 
 from typing import Any
 
@@ -8,54 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from aoii_jax._base.checks import Numbers
 from aoii_jax._model.laws import DelayLaw
-from aoii_jax._simulation import Path
 from aoii_jax.plots._labels import T_MAX
-from aoii_jax.plots._style import BLUE, GREY, RED, axes_or_new, legend
-
-
-def sample_path(path: Path, ax: Axes | None = None) -> Axes:
-    """The AoII of one simulated system, above its source and the receiver's estimate.
-
-    Args:
-        path: the `path` of `aj.simulate(..., path=True)`, for one system.
-        ax: where to draw. By default, a new pyplot figure.
-
-    Returns:
-        The axes drawn on.
-    """
-    if path is None or path.aoii.ndim != 1:
-        raise ValueError(
-            "sample_path needs the path of one system, from aj.simulate(..., path=True)"
-        )
-    source, estimate, aoii, sent, busy, delivered = (np.asarray(part, float) for part in path)
-    ax, edges, unit = axes_or_new(ax), np.arange(len(aoii) + 1), max(aoii.max(), 4) / 8
-    last = max(source.max(), estimate.max(), 1)
-
-    def level(state: Any) -> Any:
-        return unit * (1.2 * state / last - 2.8)
-
-    ax.stairs(aoii, edges, color=BLUE, linewidth=1.8, label="AoII")
-    ax.stairs(level(source), edges, baseline=None, color="black", label="source")
-    ax.stairs(level(estimate), edges, baseline=None, color=RED, linestyle="--", label="estimate")
-    if busy.any():
-        band: dict[str, Any] = {"color": GREY, "alpha": 0.6, "zorder": 0, "linewidth": 0}
-        across = ax.get_xaxis_transform()
-        flying = np.append(busy, 0)
-        ax.fill_between(edges, flying, step="post", transform=across, label="in flight", **band)
-    for slots, height, marker, colour, label in (
-        (np.flatnonzero(sent), -0.5, ">", "black", "sent"),
-        (np.flatnonzero(delivered) + 1, -1.0, "D", RED, "delivered"),
-    ):
-        if len(slots):
-            heights = np.full(len(slots), height * unit)
-            ax.plot(slots, heights, marker, color=colour, markersize=5, label=label)
-    ages = MaxNLocator(6, integer=True).tick_values(0, 8 * unit)
-    ticks = {age: f"{age:g}" for age in ages if 0 <= age <= 8 * unit}
-    ticks |= {level(state): f"state {state:g}" for state in (0, last)}
-    ax.set_yticks(list(ticks), list(ticks.values()))
-    ax.set(xlabel="time (slots)", ylabel="AoII (slots)", xlim=(0, len(aoii)))
-    legend(ax)
-    return ax
+from aoii_jax.plots._style import BLUE, RED, axes_or_new, legend
 
 
 def _by_delay(

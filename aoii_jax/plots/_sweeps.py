@@ -3,18 +3,17 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aoii_jax._base.words import unknown
+from aoii_jax._base.words import named, unknown
 from aoii_jax._sweeps import open_sweep
-from aoii_jax._sweeps.catalogue import split_derivative
+from aoii_jax._sweeps.catalogue import OF_CONDITION_1, split_derivative
 from aoii_jax.plots import _style
-from aoii_jax.plots._axes import ScaleError, free_axes
+from aoii_jax.plots._axes import ScaleError, View, free_axes
 from aoii_jax.plots._curves import MAX_CURVES, Series, draw_curves
 from aoii_jax.plots._labels import described, held, output
 from aoii_jax.plots._maps import margin_map, threshold_map, value_map
@@ -22,21 +21,11 @@ from aoii_jax.plots._maps import margin_map, threshold_map, value_map
 MAX_PANELS = 12
 
 _OF_A_THRESHOLD = ("aoii", "rate", "cost", "expected_aoii", "transmission_rate")
-_OF_CONDITION_1 = ("holds", "tie", "margin", "aoii_0", "aoii_1", "sigma")
 
 Laws = dict[str, xarray.Dataset]
 
 
-class _View(NamedTuple):
-    x: str | None
-    y: str | None
-    kind: str | None
-    log_x: bool | None
-    log_y: bool | None
-    log_colour: bool = False
-
-
-def _laws(results: xarray.Dataset | xarray.DataTree) -> Laws:
+def by_law(results: xarray.Dataset | xarray.DataTree) -> Laws:
     if isinstance(results, xarray.Dataset):
         return {"": results}
     if not isinstance(results, xarray.DataTree):
@@ -45,17 +34,17 @@ def _laws(results: xarray.Dataset | xarray.DataTree) -> Laws:
     return {name: node.to_dataset() for name, node in nodes.items()}
 
 
-def _listed(given: str | Sequence[str] | None) -> list[str]:
+def listed(given: str | Sequence[str] | None) -> list[str]:
     return [given] if isinstance(given, str) else list(dict.fromkeys(given or ()))
 
 
 def _variables(laws: Laws, given: str | Sequence[str] | None) -> list[str]:
-    wanted = _listed(given)
+    wanted = listed(given)
     for name, results in laws.items():
         names = [str(x) for x in results.attrs.get("outputs", results) if x in results.data_vars]
         if not names:
             raise ValueError("there are no results here")
-        over_timeouts = ("cost", "aoii") * (results.sizes.get("timeout", 1) > 1)
+        over_timeouts = ("cost", "aoii") if results.sizes.get("timeout", 1) > 1 else ()
         preferred = (*over_timeouts, "rule_kind", "threshold", "margin", *names)
         wanted = wanted or [next(x for x in preferred if x in names)]
         for variable in wanted:
@@ -67,19 +56,16 @@ def _variables(laws: Laws, given: str | Sequence[str] | None) -> list[str]:
 
 
 def _same_for_any(results: xarray.Dataset, variable: str) -> list[str]:
-    """A sweep spreads each output over all axes, even those that it does not depend on."""
+    """The axes that an output does not depend on. A sweep repeats its value along them."""
     base = split_derivative(variable)[0]
     fixed = base in _OF_A_THRESHOLD and "tau" in results.coords
-    unpriced = base in _OF_CONDITION_1 or (fixed and base != "cost")
-    return [
-        *["tau"] * (not fixed),
-        *["timeout"] * base.startswith("best_timeout"),
-        *["price", "budget"] * unpriced,
-    ]
+    unpriced = base in OF_CONDITION_1 or (fixed and base != "cost")
+    is_idle = {"tau": not fixed, "timeout": base.startswith("best_timeout")}
+    return [axis for axis in ("tau", "timeout", "price", "budget") if is_idle.get(axis, unpriced)]
 
 
-def _output(results: xarray.Dataset, variable: str, view: _View) -> xarray.DataArray:
-    """Less the axes that it does not depend on, unless the picture needs them."""
+def _output(results: xarray.Dataset, variable: str, view: View) -> xarray.DataArray:
+    """One output, without the axes that it does not depend on, unless the picture needs them."""
     data, dropped = results[variable], []
     for axis in _same_for_any(results, variable):
         others = set(free_axes(data)) - {axis}
@@ -92,8 +78,8 @@ def _output(results: xarray.Dataset, variable: str, view: _View) -> xarray.DataA
     return data.assign_attrs(same_for_any=dropped)
 
 
-def _settled(laws: Laws, variables: Sequence[str], view: _View) -> _View:
-    """The view with its kind, and with the axis that tells curves apart, if that is plain."""
+def _settled(laws: Laws, variables: Sequence[str], view: View) -> View:
+    """Choose curves or a map, unless the user did, and the axis that tells curves apart."""
     if view.kind not in (None, "curves", "map"):
         raise unknown("kind", view.kind, ("curves", "map"))
     outputs = [_output(results, name, view) for results in laws.values() for name in variables]
@@ -130,7 +116,7 @@ def _optimum(results: xarray.Dataset, variable: str) -> xarray.DataArray | None:
 
 
 def _best_timeout(results: xarray.Dataset, variable: str) -> xarray.DataArray | None:
-    """Where the optimum is what is drawn."""
+    """The best timeout, to be marked with a star, if `variable` is a figure of the optimum."""
     drawn = variable.startswith("optimal_") or (
         variable in _OF_A_THRESHOLD and "tau" not in results.coords
     )
@@ -140,8 +126,8 @@ def _best_timeout(results: xarray.Dataset, variable: str) -> xarray.DataArray | 
     return results["best_timeout"].isel(first, missing_dims="ignore")
 
 
-def _panel(ax: Axes | None, laws: Laws, variables: Sequence[str], view: _View) -> Axes:
-    x, y, kind, log_x, log_y, log_colour = view
+def _panel(ax: Axes | None, laws: Laws, variables: Sequence[str], view: View) -> Axes:
+    x, y, log_x, log_y, log_colour, kind = view
     if kind == "curves":
         if log_colour:
             raise ScaleError("colour", "curves have none, and their values lie along y")
@@ -155,7 +141,7 @@ def _panel(ax: Axes | None, laws: Laws, variables: Sequence[str], view: _View) -
             for name, results in laws.items()
             for variable in variables
         ]
-        return draw_curves(ax, series, x, y, log_x, log_y)
+        return draw_curves(ax, series, view)
     if len(laws) * len(variables) > 1:
         raise ValueError(
             'a map shows one variable of one law: pick one, as in results["name"], or give each a '
@@ -206,9 +192,9 @@ def plot(
     Returns:
         The axes drawn on.
     """
-    laws = _laws(results)
+    laws = by_law(results)
     variables = _variables(laws, variable)
-    view = _settled(laws, variables, _View(x, y, kind, log_x, log_y, log_colour))
+    view = _settled(laws, variables, View(x, y, log_x, log_y, log_colour, kind))
     return _panel(ax, laws, variables, view)
 
 
@@ -239,8 +225,8 @@ def _chosen(laws: Laws, names: Sequence[str], at: Mapping[str, float | Sequence[
 
 
 def _panels(
-    laws: Laws, variables: Sequence[str], view: _View, together: bool | None
-) -> list[tuple[Laws, list[str], _View]]:
+    laws: Laws, variables: Sequence[str], view: View, together: bool | None
+) -> list[tuple[Laws, list[str], View]]:
     by_scale: dict[str, list[str]] = {}
     for name in variables:
         by_scale.setdefault(output(name).scale or name, []).append(name)
@@ -259,8 +245,8 @@ def _panels(
             found += [(some, group, own) for group in groups]
     if len(found) > MAX_PANELS:
         raise ValueError(
-            f"that is {len(found)} panels, and {MAX_PANELS} is the most: pick fewer with --law or "
-            "--variable"
+            f"that is {len(found)} panels, and {MAX_PANELS} is the most: pick fewer with "
+            f"{named('laws')} or {named('variables')}"
         )
     return found
 
@@ -311,8 +297,8 @@ def draw(
         _style.check_picture(Path(out))
     if isinstance(results, str | os.PathLike):
         results = open_sweep(results)
-    chosen = _chosen(_laws(results), _listed(laws), at or {})
-    view = _View(x, y, kind, log_x, log_y, log_colour)
+    chosen = _chosen(by_law(results), listed(laws), at or {})
+    view = View(x, y, log_x, log_y, log_colour, kind)
     plans = _panels(chosen, _variables(chosen, variables), view, together)
     panel, across = _style.PANEL if len(plans) == 1 else (5.4, 4.2), 2 if len(plans) == 4 else 3
     with _style.sized_figure(len(plans), panel, size, across=across) as (figure, panels):
@@ -322,7 +308,7 @@ def draw(
             try:
                 _panel(ax, some, names, own)
             except ValueError as error:
-                raise ValueError(f"law {name!r}: " * bool(name) + str(error)) from None
+                raise ValueError(f"law {name!r}: {error}" if name else str(error)) from None
             idle = set.intersection(*(set(_same_for_any(first, variable)) for variable in names))
             fixed = {axis: value for axis, value in _shared(some).items() if axis not in idle}
             ax.set_title(described(name, fixed, "\n"), wrap="$" not in name)
