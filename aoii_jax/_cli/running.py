@@ -6,15 +6,15 @@ import time
 from collections.abc import Iterator
 
 from aoii_jax._cli.options import RunOptions
-from aoii_jax._sweeps.execution import ProgressCallback, Runner
+from aoii_jax._sweeps.execution import ChunkRunner, ProgressCallback
 
 _SECONDS_BETWEEN_LOG_LINES = 10
 
 
 @contextlib.contextmanager
-def runner(options: RunOptions) -> Iterator[Runner]:
+def runner(options: RunOptions) -> Iterator[ChunkRunner]:
     if options.scheduler is None:
-        yield Runner(options.device, None)
+        yield ChunkRunner(options.device, None)
         return
     try:
         from distributed import Client
@@ -23,7 +23,7 @@ def runner(options: RunOptions) -> Iterator[Runner]:
             "--scheduler needs dask: install the extra, as in pip install '.[dask]'"
         ) from None
     with Client(options.scheduler, set_as_default=False) as client:
-        yield Runner(options.device, client)
+        yield ChunkRunner(options.device, client)
 
 
 @contextlib.contextmanager

@@ -54,7 +54,7 @@ def counter(progress: ProgressCallback | None, total: int) -> Callable[[int], No
     return advance
 
 
-class Runner:
+class ChunkRunner:
     """Runs a task on each chunk: on a dask `client`'s workers, or else in this process."""
 
     def __init__(self, device: str | None, client: Any) -> None:

@@ -17,7 +17,7 @@ from aoii_jax._base.words import named
 from aoii_jax._sweeps import doubts, store
 from aoii_jax._sweeps.catalogue import attributes_of, dtype_of
 from aoii_jax._sweeps.doubts import Doubts
-from aoii_jax._sweeps.execution import Device, ProgressCallback, Runner, counter
+from aoii_jax._sweeps.execution import ChunkRunner, Device, ProgressCallback, counter
 from aoii_jax._sweeps.plan import Chunk, Plan, Precision, make_plans
 from aoii_jax._sweeps.spec import Spec, Sweep, load
 
@@ -46,7 +46,7 @@ def _labels(plan: Plan) -> "xarray.Dataset":
     return xarray.Dataset(coords=coordinates, attrs=attributes)
 
 
-def _in_memory(plan: Plan, runner: Runner, advance: Callable[[int], None]) -> "xarray.Dataset":
+def _in_memory(plan: Plan, runner: ChunkRunner, advance: Callable[[int], None]) -> "xarray.Dataset":
     grid, dataset, counts = plan.grid, _labels(plan), np.zeros(len(Doubts._fields), int)
     arrays = {name: np.empty(grid.shape, dtype_of(name, plan.precision)) for name in grid.outputs}
     for chunk, results in runner.map(Chunk.compute, map(plan.chunk, range(len(plan)))):
@@ -81,7 +81,7 @@ def _are_blank(names: dict[int, list[str]], chunk: Chunk, device: Any) -> bool:
     return all(np.isnan(x).all() if x.dtype.kind == "f" else not x.any() for x in found)
 
 
-def _is_whole(part: store.Part, runner: Runner) -> bool:
+def _is_whole(part: store.Part, runner: ChunkRunner) -> bool:
     """Whether a finished law's group is undamaged. Nothing is written.
 
     Release 0.1 left out chunks that held only NaN or false. Such a chunk is computed again, to
@@ -104,7 +104,7 @@ def _into_store(
     plans: Sequence[Plan],
     attributes: dict[str, Any],
     overwrite: bool,
-    runner: Runner,
+    runner: ChunkRunner,
     advance: Callable[[int], None],
 ) -> None:
     parts = [store.Part(path, number, plan) for number, plan in enumerate(plans)]
@@ -134,7 +134,7 @@ def run(
     spec: Spec,
     out: str | os.PathLike[str] | None,
     precision: str,
-    runner: Runner,
+    runner: ChunkRunner,
     progress: ProgressCallback | None,
     overwrite: bool = False,
 ) -> "xarray.DataTree":
@@ -225,7 +225,7 @@ def sweep(
     loaded = load(spec)
     for warning in loaded.warnings:
         warnings.warn(warning, stacklevel=2)
-    runner = Runner(device, client)
+    runner = ChunkRunner(device, client)
     results = run(loaded, out, precision, runner, progress, checks.flag("overwrite", overwrite))
     for doubt in warnings_about(loaded, results):
         warnings.warn(doubt, stacklevel=2)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 import numpy as np
 
 from aoii_jax._sweeps.catalogue import VERDICT
-from aoii_jax._sweeps.execution import Device, ProgressCallback, Runner, counter
+from aoii_jax._sweeps.execution import ChunkRunner, Device, ProgressCallback, counter
 from aoii_jax._sweeps.plan import Chunk, Precision, make_plans
 from aoii_jax._sweeps.spec import Grid, Spec, Sweep, load
 from aoii_jax._sweeps.sweep_file import shipped
@@ -112,7 +112,7 @@ def load_systems(source: Sweep | None) -> Spec:
 
 
 def check(
-    spec: Spec, precision: str, runner: Runner, progress: ProgressCallback | None
+    spec: Spec, precision: str, runner: ChunkRunner, progress: ProgressCallback | None
 ) -> Verdicts:
     tallies, advance = [], counter(progress, spec.systems)
     advance(0)
@@ -160,4 +160,4 @@ def verify(
     loaded = load_systems(spec)
     for warning in loaded.warnings:
         warnings.warn(warning, stacklevel=2)
-    return check(loaded, precision, Runner(device, client), progress)
+    return check(loaded, precision, ChunkRunner(device, client), progress)
