@@ -168,7 +168,7 @@ def test_several_hosts_are_listed_and_one_can_be_chosen(text):
     pooled = read(text)
     assert [x[1:] for x in pooled.hosts] == [(2, 1, 5, 6, 7), (1, 0, 90, 90, 90)]
     assert re.match(
-        r"2 hosts were pooled.*1 lost, mean 6 ms.*mean 90 ms.*--host", pooled.warnings[0]
+        r"2 hosts were pooled.*1 lost, mean 6 ms.*mean 90 ms.*`host`", pooled.warnings[0]
     )
     assert (pooled.delivered, pooled.lost) == (3, 1)
     check(text, [5, NAN, 7], host="192.0.2.1")
@@ -312,7 +312,7 @@ T: 0 ( 901) P:80 I:1000 C:      3 Min:      2 Act:    2 Avg:    2 Max:       3
 @pytest.mark.parametrize("sums", [[""] * 5, ["\t000002", "\t000002", " 4", " 00500", " 00001"]])
 def test_cyclictest_histogram(sums):
     text, first, second = CYCLIC.format(*sums), [0.002, 0.002, 0.003], [0.003, NAN]
-    check(text, first + second, "2 threads", "thread 1: the histogram's overflow", "--unit ns")
+    check(text, first + second, "2 threads", "thread 1: the histogram's overflow", '`unit="ns"`')
     check(text, first, host=0, unit="us")
     check(text, second, "overflow, 1 delay, up to 500 us", column=1, count_column=3, unit="us")
     check(text, np.divide(first, 1000), host="thread 0", unit="ns")
@@ -409,7 +409,7 @@ def test_powershell(text):
         ('{"report": {"mtr": {"dst": "h"}, "hubs": [{"Avg": 5}]}}', "mtr's report"),
         ("Mtr_Version,Start_Time,Status,Host,Hop,Ip,Loss%,Snt, ,Last,Avg\nMTR.0.95,1,OK,h,1,g,0,9,0,4,5\n", "mtr's report"),
         ("average delay: 0.021\n\tmin: 0.020s max: 0.023s std dev: 0.001s window: 9\n", "ros2 topic delay"),
-        ("average delay: 0.021\tmin: 0.020s max: 0.023s\n", "--sent and --received"),
+        ("average delay: 0.021\tmin: 0.020s max: 0.023s\n", "`sent` and `received`"),
         ("traceroute to h (192.0.2.1), 30 hops max\n 1  g  0.5 ms  0.4 ms  0.4 ms\n", "traceroute"),
         ("[ ID] Interval       Transfer     Bitrate  Jitter\n[  5] 0.0-1.0 sec 1 MBytes 1 Mbits/sec 0.1 ms\n", "iperf"),
         ("h : xmt/rcv/%loss = 9/9/0%, min/avg/max = 1/2/3\n", "use fping -C"),
@@ -426,9 +426,9 @@ def test_summaries_alone_name_the_tool_and_a_remedy(text, message):
 
 
 def test_no_option_is_ignored():
-    refused(REPLY(1, 5), "has no columns for --sent", sent=1, received=2)
+    refused(REPLY(1, 5), "has no columns for `sent`", sent=1, received=2)
     refused(REPLY(1, 5), "states its unit", unit="s")
     refused("delay_ms\n5\n", "the file names no host", host="h")
     refused("a,b\n1,2\n", "go together", sent="a")
     refused("a,b\n1,2\n", "not both", sent="a", received="b", column="a")
-    check(REPLY(1, 5), [5], "--loss-marker has no effect", loss_markers=[5])
+    check(REPLY(1, 5), [5], "`loss_markers` has no effect", loss_markers=[5])

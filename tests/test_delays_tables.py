@@ -77,7 +77,7 @@ def test_a_status_column_shows_losses(title, good, bad):
     check(f"delay_ms,{title}\n5,{good}\n,{bad}\n7,{good}\n", [5, NAN, 7], *unknown)
     # A failure's row may hold a timeout. Either it is a loss, or the doubt is voiced.
     samples = read(f"delay_ms,{title}\n5,{good}\n900,{bad}\n7,{good}\n")
-    assert ("counted as lost" if samples.lost else "--loss-marker") in samples.warnings[0]
+    assert ("counted as lost" if samples.lost else "`loss_markers`") in samples.warnings[0]
     assert samples.lost or unknown
     marked = read(f"delay_ms,{title}\n5,{good}\n900,{bad}\n", loss_markers=[bad])
     assert (marked.delivered, marked.lost) == (1, 1)
@@ -92,7 +92,7 @@ def test_a_status_column_shows_losses(title, good, bad):
         ("id,rtt_ms\n1,5\n2,\n", {"loss_markers": [""]}, [5, NAN], []),
         ("seq,rtt_ms\n1,5\n2,6\n4,7\n", {}, [5, 6, NAN, 7], ["gaps of 1 number in all, which were counted"]),
         ("seq,rtt_ms\n1,5\n2,6\n4,7\n", {"sequence": "none"}, [5, 6, 7], []),
-        ("id,rtt_ms\n1,5\n2,6\n4,7\n", {}, [5, 6, 7], ["name it with --sequence"]),
+        ("id,rtt_ms\n1,5\n2,6\n4,7\n", {}, [5, 6, 7], ["name it with `sequence`"]),
         ("id,rtt_ms\n1,5\n2,6\n4,7\n", {"sequence": "id"}, [5, 6, NAN, 7], []),
         ("seq,rtt_ms\n1,5\n3,6\n2,7\n4,8\n", {}, [5, 6, 7, 8], []),
         ("seq,rtt_ms\n1,5\n2,5\n3,6\n1,7\n3,8\n", {}, [5, 5, 6, 7, NAN, 8], ["1 number"]),
@@ -113,9 +113,9 @@ def test_a_status_column_shows_losses(title, good, bad):
         ("delay_ms,count\n5,2\n,2\n", {}, [5, 5], []),
         ("count,delay_ms\n2,5\n2,Total\n", {}, [5, 5], []),
         ("delay_ms,count\n,9\n5,2\n", {}, [5, 5], ["count of 9"]),
-        ("delay_ms\n20\n0\n24\n", {}, [20, 0, 24], ["--loss-marker=0"]),
+        ("delay_ms\n20\n0\n24\n", {}, [20, 0, 24], ["`loss_markers=0`"]),
         ("delay_ms\n1\n0\n2\n", {}, [1, 0, 2], []),
-        ("delay_ms\n5\n9999\n7\n9999\n6\n", {}, [5, 9999, 7, 9999, 6], ["--loss-marker=9999"]),
+        ("delay_ms\n5\n9999\n7\n9999\n6\n", {}, [5, 9999, 7, 9999, 6], ["`loss_markers=9999`"]),
         ("delay_ms,cpu0\n" + "".join(f"{5 * n},9\n" for n in range(1, 9)), {}, range(5, 45, 5), ["bins of a histogram"]),
         ("```csv\ndelay_ms\n5\n```\n", {}, [5], []),
         ("delay_ms,count\n5,2\n>5,1\n", {}, [5, 5, NAN], ["overflow, 1 delay"]),
@@ -186,7 +186,7 @@ def test_json(text, options, expected, warnings):
     ("text", "options", "message"),
     [
         ("delay_ms,count\n5,2\n7,\n", {}, "line 3: the count is blank"),
-        ("txTime,rxTime\n1.0,1.5\n", {}, "pass --sent 'txTime' --received 'rxTime'"),
+        ("txTime,rxTime\n1.0,1.5\n", {}, "pass 'txTime' to `sent` and 'rxTime' to `received`"),
         ("tx,rx\n1.0,1.5\n", TIMES, "names no unit"),
         ("tx,rx\n1,2\n5,4\n", TIMES | MS, "line 3: the probe arrives before it was sent"),
         ("tx,rx\n1,soon\n", TIMES | MS, "line 2: 'soon' is not a time"),

@@ -67,7 +67,7 @@ def test_changes_give_rates():
     log = changes([100, 10, 300, 30, 200])
     truth = two_states(3 / 600, 2 / 40, np.exp(-(3 / 600 + 2 / 40) * 2))
     assert_allclose(states.summarise(log, "2s").matrix, truth, rtol=1e-13)
-    with pytest.raises(ValueError, match="--slot"):
+    with pytest.raises(ValueError, match="`slot="):
         states.fit(log)
 
 

@@ -91,7 +91,7 @@ def test_zones_epochs_and_clocks_are_exact():
     [
         (["2026-02-28", "2026-02-29"], "line 2: '2026-02-29' is not a date"),
         (["13/01/2026", "01/13/2026"], "line 2: .* in the order dmy"),
-        (["01/02/2026 23:00", "02/02/2026 01:00"], "--date-order dmy or --date-order mdy"),
+        (["01/02/2026 23:00", "02/02/2026 01:00"], '`date_order="dmy"` or `date_order="mdy"`'),
         (["08:00", "08:61"], "not a time of day"),
         (["Mar 12 10:20:00"], "line 1: .* is not a time,"),
         (["08:00", "soon"], "line 2: 'soon' is not a time"),
@@ -195,7 +195,7 @@ def test_stamps_that_are_late_coarse_or_set_back():
     assert_is_the_record(timed(early // 60 * 60, CELLS))
     coarse = timed((np.arange(80) + 1) // 4, CELLS)
     assert_is_the_record(coarse, 0.25)
-    assert "--sample-period" in coarse.warnings[0]
+    assert "`period`" in coarse.warnings[0]
     autumn = timed(np.arange(80) * 300 - 3600 * (np.arange(80) >= 50), CELLS)
     assert (autumn.changes, autumn.gaps, autumn.period_s) == (4, 1, 300)
     assert "clock goes back" in autumn.warnings[0]
@@ -248,26 +248,26 @@ def test_changes_between_heartbeats_keep_their_own_times():
 def test_day_and_month():
     moments = [datetime(2026, 2, 1, 23) + timedelta(minutes=i) for i in range(80)]
     text = table("time,state", "{t:%d/%m/%Y %H:%M},{x}", moments)
-    with pytest.raises(ValueError, match=r"line 2: '01/02/2026 23:00' is ambiguous.*--date-order"):
+    with pytest.raises(ValueError, match=r"line 2: '01/02/2026 23:00' is ambiguous.*`date_order="):
         read(text)
     assert_is_the_record(read(text, date_order="dmy"))
     assert read(text, date_order="mdy").gaps == 1
     one_day = read("\n".join(text.splitlines()[:50]))
-    assert one_day.changes == 2 and "--date-order" in one_day.warnings[0]
+    assert one_day.changes == 2 and "`date_order=" in one_day.warnings[0]
 
 
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        (HISTORY, {}, "2 entities: pass --entity with one of 'cover.gate', 'sensor.power'"),
+        (HISTORY, {}, "2 entities: pass `entity` with one of 'cover.gate', 'sensor.power'"),
         (HISTORY, {"entity": "gate"}, "not in the file, which has 'cover.gate'"),
-        (HISTORY, {"entity": "cover.gate", "above": 1}, "line 2: --above cuts numbers"),
+        (HISTORY, {"entity": "cover.gate", "above": 1}, "line 2: `above` cuts numbers"),
         (table("", "{t} M1 {w}\n{t} M2 on"), {}, "2 entities"),
         (table("time,k,state", "{t},1,{x}\n{t},2,0"), {}, "several sources"),
         (table("time,state", "{t},{x}"), {"entity": "a"}, "no column names an entity"),
-        (table("time,co2", "{t},4{i}"), {}, "'co2' has 80 distinct values.*--above"),
-        (table("time,a,b", "{t},{x},{x}"), {}, "pass --column with one of 1: 'time', 2: 'a'"),
-        (table("from,to,state", "{t},{t},{x}"), {}, "pass --time"),
+        (table("time,co2", "{t},4{i}"), {}, "'co2' has 80 distinct values.*`above`"),
+        (table("time,a,b", "{t},{x},{x}"), {}, "pass `column` with one of 1: 'time', 2: 'a'"),
+        (table("from,to,state", "{t},{t},{x}"), {}, "pass `time`"),
         (table("time,state", "{t},unknown"), {}, "no row has a reading"),
         (table("time", "{t}"), {}, "no column of states"),
         (table("time,state", "{t},{x}") + "later,1\n", {}, "line 82: 'later' is not a time"),
@@ -321,9 +321,9 @@ def test_the_end_of_summer_time_in_a_log_of_changes():
 @pytest.mark.parametrize(
     ("text", "options", "warning"),
     [
-        (table("time,state", "{t},{x}"), {"time_unit": "ms"}, "--time-unit has no effect"),
-        (table("time,state", "{e},{x}"), {"date_order": "dmy"}, "--date-order has no effect"),
-        (table("time,state", "{t},{x}"), {"missing": "eror"}, "--missing 'eror' has no effect"),
+        (table("time,state", "{t},{x}"), {"time_unit": "ms"}, "`time_unit` has no effect"),
+        (table("time,state", "{e},{x}"), {"date_order": "dmy"}, "`date_order` has no effect"),
+        (table("time,state", "{t},{x}"), {"missing": "eror"}, "`missing` 'eror' has no effect"),
         (table("time,state", "{t},{x}"), {"missing": "1.0"}, None),
         ("state\n0\n0\n\n1\n1\n", {}, "empty lines left out: 1"),
         ("state\nfermé\nouvert\n".encode("cp1252"), {}, "taken for cp1252"),

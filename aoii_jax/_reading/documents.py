@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from aoii_jax._reading.layout import Layout, Vocabulary
 from aoii_jax._reading.opening import Text
 from aoii_jax._reading.table import Batch, Table
 
@@ -24,12 +23,12 @@ Record = dict[str, Any]
 
 
 def is_json(text: Text) -> bool:
-    start = _bare(text.start)
+    start = _uncommented(text.start)
     return bool(_OBJECTS.match(start) or _NUMBERS.fullmatch(start))
 
 
-def _bare(text: str) -> str:
-    """No string spans lines in JSON, so a line that starts as a comment is one."""
+def _uncommented(text: str) -> str:
+    """Without comments. No JSON string spans lines, so a line that starts like one is one."""
     return _COMMENT.sub("", text) if "#" in text or "//" in text else text
 
 
@@ -38,7 +37,7 @@ def _damaged(line: int, error: Exception) -> ValueError:
     return ValueError(f"line {line}: the JSON is damaged or cut short: {why}")
 
 
-class Documents:
+class JsonValues:
     """The values at the top of a file, or in the arrays there. It can be gone through again."""
 
     def __init__(self, text: Text) -> None:
@@ -47,7 +46,7 @@ class Documents:
         self.first = next(self.batches(), [])[:_BATCH]
 
     def _has_lines(self) -> bool:
-        first, _, rest = _bare(self.text.start).strip().partition("\n")
+        first, _, rest = _uncommented(self.text.start).strip().partition("\n")
         try:
             return bool(rest) and isinstance(_DECODER.decode(first), dict)
         except (ValueError, RecursionError):
@@ -59,7 +58,7 @@ class Documents:
                 f"a JSON document may hold {MAX_DOCUMENT >> 20} MiB: use a part of it, or write "
                 "one record in each line"
             )
-        whole, values, at = "".join(map(_bare, self.text.blocks(long_lines=True))), [], 0
+        whole, values, at = "".join(map(_uncommented, self.text.blocks(long_lines=True))), [], 0
         while (at := _SPACE.match(whole, at).end()) < len(whole):  # type: ignore[union-attr]
             try:
                 value, at = _DECODER.raw_decode(whole, at)
@@ -69,7 +68,7 @@ class Documents:
         return values
 
     def _one_by_one(self, block: str, done: int) -> Iterator[Any]:
-        for number, line in enumerate(_bare(block).split("\n"), done + 1):
+        for number, line in enumerate(_uncommented(block).split("\n"), done + 1):
             try:
                 if line.strip(" \t\x1a"):
                     yield _DECODER.decode(line)
@@ -112,7 +111,7 @@ def _cell(value: object) -> str:
 def _packed(records: list[Any]) -> dict[str, str]:
     """Each key's cells in one string, which takes no more room than the file did."""
     if set(map(type, records)) != {dict}:
-        records = list(map(_named, records))
+        records = list(map(_as_record, records))
     packed: dict[str, str] = {}
     for key in dict.fromkeys(itertools.chain.from_iterable(records)):
         values = [x.get(key, "") for x in records]
@@ -142,14 +141,12 @@ def _check_keys(count: int) -> None:
         raise ValueError(f"the records have more than the limit of {_MOST_KEYS:,} keys")
 
 
-class Records(Table):
+class RecordTable(Table):
     """JSON objects as the rows of a table, with a column for each key. Inner keys are "a.b"."""
 
     row_name = "record"
 
-    def __init__(
-        self, text: Text, records: Iterable[Any], known: Vocabulary, decimal: str | None
-    ) -> None:
+    def __init__(self, records: Iterable[Any], decimal: str | None) -> None:
         self._batches: list[tuple[int, dict[str, str]]] = []
         keys, rest = dict[str, None](), iter(records)
         while batch := list(itertools.islice(rest, _BATCH)):
@@ -158,29 +155,22 @@ class Records(Table):
             _check_keys(len(keys))
         if not keys:
             raise ValueError("the JSON holds no records")
-        self._keys = list(keys)
-        super().__init__(text, known, decimal, Layout(",", len(keys), self._keys, 1))
-
-    def preamble(self) -> list[str]:
-        return []
+        super().__init__(list(keys), len(keys), decimal)
 
     def batches(self, *columns: int) -> Iterator[Batch]:
-        done, keys = 0, [self._keys[at] for at in columns]
+        done, keys = 0, [self.title(at) for at in columns]
         for size, packed in self._batches:
             found = [packed[x].split("\0") if x in packed else [""] * size for x in keys]
             yield Batch(list(range(done + 1, done + 1 + size)), found)
             done += size
 
     def sample(self, at: int) -> list[str]:
-        """From where the key first appears."""
-        key = self._keys[at]
+        """Taken from the first records that have the key, which may come late in the file."""
+        key = self.title(at)
         return next(packed[key] for _, packed in self._batches if key in packed).split("\0")
 
-    def mark(self, at: int, read: list[str] | None = None) -> str:
-        return self.decimal or "."
 
-
-def _named(value: object) -> Record:
+def _as_record(value: object) -> Record:
     if isinstance(value, list):
         return {f"column {i}": x for i, x in enumerate(value, 1)}
     return value if isinstance(value, dict) else {"value": value}

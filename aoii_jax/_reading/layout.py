@@ -4,17 +4,17 @@ import csv
 import re
 import statistics
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from fractions import Fraction
 from typing import NamedTuple
 
 from aoii_jax._base.durations import UNITS
+from aoii_jax._base.words import named
 from aoii_jax._reading.cells import parse_number, tidy
 from aoii_jax._reading.times import is_time
+from aoii_jax._reading.titles import unit_in, words
 
 _NOT_A_TITLE = re.compile(r"nan|[-+]?inf(inity)?|#?n/?a|null|none|#?(div/0|value|ref|num)!")
 _JOINED = frozenset([*UNITS, "out"])  # as in "timed out"
 _SPACES, _ONE_COLUMN = " ", ""
-_LISTED = 60
 
 
 class Vocabulary(NamedTuple):
@@ -25,33 +25,13 @@ class Vocabulary(NamedTuple):
     is_remark: Callable[[str], bool] = lambda cell: False  # given a row's first cell as written
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
+    """How a table lies in a text file."""
+
     delimiter: str
     width: int
     header: list[str] | None
     first_line: int  # of the data
-
-    def label(self, column: int) -> str:
-        return (
-            self.header[column] if self.header and self.header[column] else f"column {column + 1}"
-        )
-
-    def listed(self) -> str:
-        if not self.header and self.width > 9:
-            return f"1 to {self.width}"
-        shown = range(min(self.width, _LISTED))
-        names = (f"{i + 1}: {self.label(i)!r}" if self.header else str(i + 1) for i in shown)
-        return ", ".join(names) + f" and {self.width - _LISTED:,} more" * (self.width > _LISTED)
-
-
-def words(title: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", title).casefold())
-
-
-def unit_in(title: str) -> Fraction | None:
-    found_words = words(re.sub(r"['’]s\b|/\s*\w+\s*[)\]]|(?<=[a-z])\(s\)(?=.*[(\[])", "", title))
-    found = {UNITS[word] for word in found_words if word in UNITS}
-    return found.pop() if len(found) == 1 else None
 
 
 def _is_unit(cell: str) -> bool:
@@ -80,8 +60,12 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
+def cells_of(line: str, delimiter: str) -> list[str]:
+    return next(split([line], delimiter), [])
+
+
 def is_comment(line: str) -> bool:
-    """A spreadsheet's errors begin with # too."""
+    """Whether it begins with #, and is not a spreadsheet's error such as #N/A."""
     return line.lstrip().startswith("#") and not re.match(r"\s*#(N/A|[A-Z/0]+[!?])", line)
 
 
@@ -103,7 +87,7 @@ def _is_data(row: Sequence[str], known: Vocabulary) -> bool:
 
 
 def _lacks_a_name(lines: Sequence[str], rows: Sequence[Sequence[str]], delimiter: str) -> bool:
-    """R and pandas write no title above the rows' own names."""
+    """Whether the header is one title short: R and pandas write none above the rows' names."""
     if not rows[0] or is_comment(lines[0]):
         return False
     if len(rows[0]) == len(rows[1]) and 0 < _filled(rows[0]) == _filled(rows[1]) - 1:
@@ -120,8 +104,11 @@ def _lacks_a_name(lines: Sequence[str], rows: Sequence[Sequence[str]], delimiter
     return in_order and (delimiter != "," or len(rows[0]) > 1)
 
 
-def _with_delimiter(head: Sequence[tuple[int, str]], delimiter: str, known: Vocabulary) -> Layout:
-    rows = [next(split([line.strip(" ").lstrip("#")], delimiter), []) for _, line in head]
+def _with_delimiter(
+    head: Sequence[tuple[int, str]], delimiter: str, known: Vocabulary
+) -> TextLayout:
+    """The layout if this is the delimiter. The header is sought above the first row of data."""
+    rows = [cells_of(line.strip(" ").lstrip("#"), delimiter) for _, line in head]
     is_data = [
         _is_data(row, known) and not is_comment(line)
         for row, (_, line) in zip(rows, head, strict=True)
@@ -161,23 +148,23 @@ def _with_delimiter(head: Sequence[tuple[int, str]], delimiter: str, known: Voca
         # With no header to mark the start, only lines with words in them can be a title.
         while start and not words(head[start - 1][1]) and re.search(r"\d", head[start - 1][1]):
             start -= 1
-        return Layout(delimiter, width, None, head[min(start, len(head) - 1)][0])
+        return TextLayout(delimiter, width, None, head[min(start, len(head) - 1)][0])
     with_unit = [i for i in above if any(unit_in(cell) or _is_unit(cell) for cell in rows[i])]
-    named = [i for i in above if names_columns(i)]
-    at = (with_unit or named or above)[-1] if width == 1 or named else above[-1]
+    titled = [i for i in above if names_columns(i)]
+    at = (with_unit or titled or above)[-1] if width == 1 or titled else above[-1]
     header = [cell.strip() for cell in rows[at]]
     if at - 1 in above and all(_is_unit(cell) or not words(cell) for cell in header):
         header = [
             f"{title} {unit}".strip() for title, unit in zip(rows[at - 1], header, strict=False)
         ]
-    return Layout(delimiter, len(header), header, head[at][0] + 1)
+    return TextLayout(delimiter, len(header), header, head[at][0] + 1)
 
 
-def _of_words(head: Sequence[tuple[int, str]], known: Vocabulary) -> Layout:
+def _of_words(head: Sequence[tuple[int, str]], known: Vocabulary) -> TextLayout:
     """A table with no cell that is surely data. A first row is its header if it never recurs."""
     head = [x for x in head if not is_comment(x[1])] or head
     for delimiter in ("\t", ";", "|", ",", _ONE_COLUMN):
-        rows = [next(split([line], delimiter), []) for _, line in head]
+        rows = [cells_of(line, delimiter) for _, line in head]
         width = statistics.mode(map(len, reversed(rows)))
         if width > 1:
             break
@@ -186,21 +173,21 @@ def _of_words(head: Sequence[tuple[int, str]], known: Vocabulary) -> Layout:
     later = {tidy(cell) for row in rows[at + 1 :] for cell in row}
     is_new = later and later.isdisjoint(map(tidy, first))
     if is_new and (width > 1 or known.is_title(first[0])):
-        return Layout(delimiter, width, first, head[at][0] + 1)
-    return Layout(delimiter, width, None, head[at][0])
+        return TextLayout(delimiter, width, first, head[at][0] + 1)
+    return TextLayout(delimiter, width, None, head[at][0])
 
 
-def detect(head: Sequence[tuple[int, str]], known: Vocabulary, decimal: str | None) -> Layout:
-    """From the first lines that are not empty, with their numbers."""
+def detect(head: Sequence[tuple[int, str]], known: Vocabulary, decimal: str | None) -> TextLayout:
+    """A table's layout, from its first lines that are not empty, each with its number.
+
+    Each delimiter is tried in turn, and the first that gives several columns is taken, unless the
+    lines read better as one column: "12,5" may be one number with a decimal comma.
+    """
     head = [x for x in head if not is_rule(x[1])] or head
     if declared := re.fullmatch(r'"?sep=([,;|\t])"?', head[0][1].strip(" ")):
         return _with_delimiter(head[1:] or head, declared[1], known)
     single = _with_delimiter(head, _ONE_COLUMN, known)
-    body = [
-        tidy(next(split([line], _ONE_COLUMN))[0])
-        for number, line in head
-        if number >= single.first_line
-    ]
+    body = [tidy(cells_of(x, _ONE_COLUMN)[0]) for number, x in head if number >= single.first_line]
     whole = [text for text in body if _is_data([text], known)]
     # A last line that was cut short in its first cell does not make the rows above it a title.
     is_cut = len(body) == 1 and len(head) > 3 and bool(re.match(r'"?\d', head[-2][1]))
@@ -235,26 +222,8 @@ def detect(head: Sequence[tuple[int, str]], known: Vocabulary, decimal: str | No
             if delimiter == _SPACES:
                 return layout
             raise ValueError(
-                f"line {single.first_line}: {whole[0]!r} may be one number or two. Pass --decimal "
-                "comma for one, or --decimal point and --column for two"
+                f"line {single.first_line}: {whole[0]!r} may be one number or two. Pass "
+                f"{named('decimal', 'comma')} for one, or {named('decimal', 'point')} and "
+                f"{named('column')} for two"
             )
     return single if single.width else _of_words(head, known)
-
-
-def chosen(layout: Layout, choice: str | int, option: str) -> int:
-    """The column that a user named, or numbered from 1."""
-    titles = [tidy(title) for title in layout.header or []]
-    bare = [
-        " ".join(word for word in words(title) if word not in UNITS)
-        for title in layout.header or []
-    ]
-    short = [re.sub(r"\s*[(\[].*", "", title) for title in titles]
-    for candidates in (titles, short, bare):
-        matches = [i for i, title in enumerate(candidates) if title == tidy(str(choice))]
-        if len(matches) == 1:
-            return matches[0]
-    if str(choice).isdecimal() and 1 <= int(choice) <= layout.width:
-        return int(choice) - 1
-    raise ValueError(
-        f"{option} {choice!r} is not exactly one of the columns, which are {layout.listed()}"
-    )

@@ -15,7 +15,7 @@ _NUMBER = re.compile(
 )
 
 
-class Matrix(NamedTuple):
+class NamedMatrix(NamedTuple):
     rows: list[list[float]]
     names: list[str] | None
 
@@ -37,7 +37,7 @@ def _are_names(cells: list[str]) -> bool:
     return cells in counts or all(_number(cell) is None for cell in cells)
 
 
-def _square(rows: list[list[str]]) -> Matrix | None:
+def _square(rows: list[list[str]]) -> NamedMatrix | None:
     """The last rows as a matrix. Above it may stand a header and titles, and beside it names."""
     for labelled in (False, True):
         size = len(rows[-1]) - labelled
@@ -58,11 +58,11 @@ def _square(rows: list[list[str]]) -> Matrix | None:
             continue
         if labelled and header and header != names and sorted(header) == sorted(names or []):
             raise ValueError("the rows and the columns name the states in different orders")
-        return Matrix(known, names)
+        return NamedMatrix(known, names)
     return None
 
 
-def _parsed(lines: list[str], may_have_names: bool = True) -> Matrix:
+def _parsed(lines: list[str], may_have_names: bool = True) -> NamedMatrix:
     if (text := " ".join(lines).strip()).startswith("["):  # as JSON, NumPy or MATLAB write it
         lines = [x.strip(" ,\t") for x in re.split(r"[\[\];]", text)]
     tables = [rows for x in ("\t", ";", "|", ",", " ") if any(lines) and (rows := _cells(lines, x))]
@@ -73,13 +73,13 @@ def _parsed(lines: list[str], may_have_names: bool = True) -> Matrix:
         numbers = [[_number(cell) for cell in row] for row in rows]
         known = [[x for x in row if x is not None] for row in numbers]
         if known == numbers and max(map(len, known)) > 1:
-            return Matrix(known, None)
+            return NamedMatrix(known, None)
     raise ValueError(
         'found no square matrix of numbers: give a row for each state, as in "0.9,0.1;0.3,0.7"'
     )
 
 
-def read_matrix(given: str | os.PathLike[str]) -> Matrix:
+def read_matrix(given: str | os.PathLike[str]) -> NamedMatrix:
     if isinstance(given, str) and re.search("[,;]", given) and not os.path.exists(given):
         if not _TYPED.fullmatch(given) and ";" in given:
             raise ValueError(f"matrix must be numbers, as in 0.9,0.1;0.3,0.7, got {given!r:.80}")

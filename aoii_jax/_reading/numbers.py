@@ -7,6 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from aoii_jax._base.words import named
 from aoii_jax._reading.cells import parse_number, tidy
 from aoii_jax._reading.table import Table
 
@@ -19,7 +20,7 @@ def _float_or_nan(cell: str) -> float:
 
 
 def plain_floats(cells: Sequence[str]) -> np.ndarray:
-    """The cells that need no thought, as nearly all do. NaN for the others."""
+    """The cells that Python's `float` reads, as it does nearly all. NaN for the others."""
     try:
         values = np.array(list(map(_float_or_nan if "_" in "".join(cells) else float, cells)))
     except ValueError:
@@ -27,7 +28,7 @@ def plain_floats(cells: Sequence[str]) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-class Numbers:
+class NumberReader:
     """Reads a column's cells by the decimal mark that the whole column shows."""
 
     def __init__(self, table: Table, at: int, read: list[str] | None = None) -> None:
@@ -41,7 +42,7 @@ class Numbers:
         if not self.mark and number.is_ambiguous:
             raise ValueError(
                 f"the mark in {cell.strip()!r} may be for decimals or for thousands: pass "
-                "--decimal point or --decimal comma"
+                f"{named('decimal', 'point')} or {named('decimal', 'comma')}"
             )
         value = number.value(self.mark or ".")
         return None if value is None else (value, number.unit)

@@ -162,9 +162,8 @@ def opened(source: File) -> Iterator[Text]:
     name = "standard input" if name == "-" else name
     example = stand_in(Path(name), "examples")
     text = Text(_unpacked(example or source, name), name)
-    text.notes += [f"there is no {name} here, so this is the package's made-up example"] * bool(
-        example
-    )
+    if example:
+        text.notes.append(f"there is no {name} here, so this is the package's made-up example")
     try:
         yield text
     except csv.Error as error:

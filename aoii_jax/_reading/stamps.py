@@ -1,7 +1,8 @@
 """The spellings of a time stamp.
 
-A stamp's *shape* is its text with every digit made 0. A column has few shapes, so each is read
-once, and says where the digits of each field are.
+A stamp's *shape* is its text with every digit made 0, so "8:15 pm" has the shape "0:00 pm". A
+column has few shapes however long it is. Each shape is matched with the patterns here once, which
+tells where the digits of each field are. `times.py` then reads those digits from all rows at once.
 """
 
 import functools
@@ -78,7 +79,7 @@ _PADDING = " \t\x1a'\"[]"
 FIELDS = ("year", "month", "day", "hour", "minute", "second", "part", "hours", "minutes")
 
 
-class Form(NamedTuple):
+class StampForm(NamedTuple):
     """How to read the stamps of one shape.
 
     Attributes:
@@ -118,7 +119,7 @@ def _orders(found: dict[str, str]) -> tuple[str, ...]:
 
 
 @functools.lru_cache(4096)
-def stamp_form(shape: str) -> Form | None:
+def stamp_form(shape: str) -> StampForm | None:
     """For a date, a time of day, or both."""
     start = len(shape) - len(shape.lstrip(_PADDING))
     text = bare(shape) + "]" * ("[" in bare(shape))
@@ -129,7 +130,7 @@ def stamp_form(shape: str) -> Form | None:
         month, zone = _month(found.get("name", "?")), _ZONES.get(found.get("zone", "z"))
         if ("name" in found and not month) or zone is None:
             continue
-        return Form(
+        return StampForm(
             "date" if "year" in found else "clock",
             {x: [start + i for i in range(*match.span(x))] for x in FIELDS if x in found},
             _orders(found),
@@ -152,7 +153,7 @@ def decimal_mark(shapes: list[str]) -> str:
     return "," if marked and not grouped else "."
 
 
-def number_form(shape: str, mark: str) -> Form | None:
+def number_form(shape: str, mark: str) -> StampForm | None:
     whole, _, part = bare(shape).partition(mark)
     plain = re.fullmatch(r"[-+]?(0{0,19}|0{1,3}([., '’]000){1,6})", whole) and not part.strip("0")
     if not plain or "0" not in shape:
@@ -160,4 +161,4 @@ def number_form(shape: str, mark: str) -> Form | None:
     digits = [i for i, x in enumerate(shape) if x == "0"]
     cut = whole.count("0")
     places = {"second": digits[:cut], "part": digits[cut:]}
-    return Form("number", places, sign=-1 if whole.startswith("-") else 1)
+    return StampForm("number", places, sign=-1 if whole.startswith("-") else 1)

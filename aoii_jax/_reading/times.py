@@ -1,7 +1,5 @@
 """A column of time stamps, however they are spelt, as exact nanoseconds."""
 
-import collections
-import itertools
 import re
 from collections.abc import Callable, Sequence
 from decimal import Decimal
@@ -11,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from aoii_jax._base.durations import SECOND
-from aoii_jax._base.words import unknown
+from aoii_jax._base.words import named, unknown
 from aoii_jax._reading import stamps
-from aoii_jax._reading.stamps import FIELDS, ZEROED, Form
+from aoii_jax._reading.stamps import FIELDS, ZEROED, StampForm
+from aoii_jax._reading.table import CodedCells
 
 DAY = 86_400 * SECOND
 ORDERS = ("dmy", "mdy", "ymd")
@@ -23,16 +22,22 @@ _BLANKS = ("", "nat", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _SHEET_DAYS_TO_1970 = 25_569
 
 Fields = dict[str, np.ndarray]
-Refuse = Callable[[np.ndarray, str], None]
+Refuse = Callable[..., None]  # raises for the first of some bad rows: see `parse_times`
+
+
+class AmbiguousDates(ValueError):
+    """Day and month could be either way round, and the durations depend on which."""
 
 
 class Times(NamedTuple):
-    """Attributes:
-    ns: nanoseconds. Dates count from 1970, in UTC if they have a zone.
-    known: false for a blank cell.
-    kind: "date" (epochs too), "clock" for times of day alone, or "number" for elapsed time.
-    guessed_unit: whether small numbers with no unit were taken for seconds.
-    notes: what else was assumed.
+    """A column of times.
+
+    Attributes:
+        ns: nanoseconds. Dates count from 1970, in UTC if they have a zone.
+        known: false for a blank cell.
+        kind: "date" (epochs too), "clock" for times of day alone, or "number" for elapsed time.
+        guessed_unit: whether small numbers with no unit were taken for seconds.
+        notes: what else was assumed.
     """
 
     ns: np.ndarray
@@ -54,19 +59,18 @@ def is_time(cell: str) -> bool:
 
 def _shapes(cells: Sequence[str]) -> tuple[list[str], np.ndarray]:
     """The distinct shapes, and which of them each cell has."""
-    numbers: dict[str, int] = collections.defaultdict(itertools.count().__next__)
-    which = np.empty(len(cells), np.int32)
+    coded = CodedCells()
     for start in range(0, len(cells), _BLOCK):
         block = cells[start : start + _BLOCK]
         shapes = "\0".join(block).translate(ZEROED).split("\0")
         if len(shapes) != len(block):
             shapes = [cell.translate(ZEROED) for cell in block]
-        which[start : start + _BLOCK] = list(map(numbers.__getitem__, shapes))
-    return list(numbers), which
+        coded.add(shapes)
+    return list(coded.distinct), coded.codes()
 
 
 def _fields(
-    cells: Sequence[str], shapes: list[str], forms: list[Form | None], which: np.ndarray
+    cells: Sequence[str], shapes: list[str], forms: list[StampForm | None], which: np.ndarray
 ) -> Fields:
     """Each field of each cell, 0 where it has none. "part" is in units of 10⁻¹⁸."""
     fields = {name: np.zeros(len(cells), np.int64) for name in FIELDS}
@@ -102,6 +106,7 @@ def _dates(
     orders: Sequence[str],
     known: np.ndarray,
     refuse: Refuse,
+    argument: str | None,
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Days since 1970, by the one order of day, month and year that fits the whole column."""
     readings = {
@@ -113,15 +118,17 @@ def _dates(
     fitting = [order for order, (_, good) in readings.items() if good[known].all()]
     best = max(orders, key=lambda order: readings[order][1].sum())
     days, good = readings[best]
-    as_what = f" in the order {best}: --date-order sets another" * bool(is_open[~good].any())
+    advice = f": {named(argument)} sets another" if argument else ""
+    as_what = f" in the order {best}{advice}" if is_open[~good].any() else ""
     refuse(known & ~good, f"is not a date{as_what}")
     rivals = [x for x in fitting if (readings[x][0] != days)[known].any()]
-    if not rivals:
-        return days, ()
-    choices = " or ".join(f"--date-order {x}" for x in fitting)
+    choices = " or ".join(named(argument, x) for x in fitting) if argument else ""
     if any(np.ptp((readings[x][0] - days)[known]) for x in rivals):
-        differs = known & (readings[rivals[0]][0] != days)
-        refuse(differs, f"is ambiguous, since day and month could be either way: pass {choices}")
+        remedy = f"pass {choices}" if argument else "write the year first"
+        why = f"is ambiguous, since day and month could be either way: {remedy}"
+        refuse(known & (readings[rivals[0]][0] != days), why, AmbiguousDates)
+    if not rivals or not argument:
+        return days, ()
     return days, (
         f"day and month are ambiguous, and were read as {best}. No duration depends on it. To "
         f"choose, pass {choices}",
@@ -137,7 +144,7 @@ def _time_of_day(fields: Fields, half: np.ndarray, longest: int, refuse: Refuse)
 
 
 def _past_midnights(ns: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Times of day alone take the shorter way round the clock from one to the next."""
+    """Add the days that times of day leave out: 00:10 after 23:50 is 20 minutes later."""
     seen = ns[known]
     if np.ptp(seen) < DAY:
         steps = np.diff(seen, prepend=seen[0])
@@ -176,7 +183,12 @@ def _sheet_days(whole: np.ndarray, part: np.ndarray) -> np.ndarray | None:
 
 
 def _numbers(
-    fields: Fields, sign: np.ndarray, known: np.ndarray, unit: Fraction | None, refuse: Refuse
+    fields: Fields,
+    sign: np.ndarray,
+    known: np.ndarray,
+    unit: Fraction | None,
+    refuse: Refuse,
+    argument: str,
 ) -> Times:
     whole, part = fields["second"], fields["part"]
     refuse(whole < 0, "is too large for a time")
@@ -190,7 +202,7 @@ def _numbers(
     epochs = [Fraction(1, 1000**n) for n in range(4) if 4.7e8 < typical / 1000**n < 4e9]
     used = unit or (epochs[0] if epochs else Fraction(1))
     each = int(used * SECOND)
-    refuse(whole >= 2**63 // each - 1, "is too large for a time: --time-unit sets its unit")
+    refuse(whole >= 2**63 // each - 1, f"is too large for a time: {named(argument)} sets its unit")
     ns = sign * (whole * each + (part * (each / 1e18)).round().astype(np.int64))
     return Times(ns, known, "date" if used in epochs else "number", not (unit or epochs))
 
@@ -210,6 +222,8 @@ def parse_times(
     order: str | None = None,
     unit: Fraction | None = None,
     line: Callable[[int], int] = lambda index: index + 1,
+    order_argument: str | None = "date_order",
+    unit_argument: str = "time_unit",
 ) -> Times:
     """Read a column of dates with times, of times of day, or of numbers.
 
@@ -218,14 +232,16 @@ def parse_times(
         order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
         unit: seconds for each unit of a plain number. Without it, an epoch is known by its size.
         line: the line of the cell at an index, for messages.
+        order_argument: the argument with which the user can set `order`, if there is one.
+        unit_argument: the same for `unit`.
     """
     if order not in (None, *ORDERS):
         raise unknown("date order", order, ORDERS)
 
-    def refuse(bad: np.ndarray, why: str) -> None:
+    def refuse(bad: np.ndarray, why: str, error: type[ValueError] = ValueError) -> None:
         if bad.any():
             index = int(np.argmax(bad))
-            raise ValueError(f"line {line(index)}: {cells[index].strip()!r:.60} {why}")
+            raise error(f"line {line(index)}: {cells[index].strip()!r:.60} {why}")
 
     shapes, which = _shapes(cells)
     if any(re.fullmatch(r"\s*[-+]?0+([.,]0+)?[eE][-+]?00?\s*", x) for x in shapes):
@@ -236,7 +252,7 @@ def parse_times(
         return np.asarray(np.array(values)[which])
 
     mark = stamps.decimal_mark(shapes)
-    forms: list[Form | None] = []
+    forms: list[StampForm | None] = []
     for number, shape in enumerate(shapes):
         forms.append(stamps.stamp_form(shape) or stamps.number_form(shape, mark))
         if forms[-1] is None and stamps.bare(shape).casefold() not in _BLANKS:
@@ -244,11 +260,11 @@ def parse_times(
     if not any(forms):
         return Times(np.zeros(len(cells), np.int64), np.zeros(len(cells), bool), "number")
     known, first = each([x is not None for x in forms]), next(x for x in forms if x)
-    filled = [x or Form(first.kind, {}, zone=first.zone) for x in forms]
+    filled = [x or StampForm(first.kind, {}, zone=first.zone) for x in forms]
     refuse(each([x.kind != first.kind for x in filled]), f"is not a {first.kind}, as those above")
     fields, sign = _fields(cells, shapes, forms, which), each([x.sign for x in filled])
     if first.kind == "number":
-        return _numbers(fields, sign, known, unit, refuse)
+        return _numbers(fields, sign, known, unit, refuse, unit_argument)
 
     half = each([("", "a", "p").index(x.half) for x in filled])
     ns = _time_of_day(fields, half, 24 if first.kind == "date" else 10**5, refuse)
@@ -262,5 +278,5 @@ def parse_times(
     orders = [order] if order else [x for x in ORDERS if any(x in y.orders for y in filled)]
     written = [fields["year"], fields["month"] + each([x.month for x in filled]), fields["day"]]
     is_open = each([bool(x.orders) for x in filled])
-    days, doubts = _dates(written, is_open, orders or ["ymd"], known, refuse)
+    days, doubts = _dates(written, is_open, orders or ["ymd"], known, refuse, order_argument)
     return Times((days * DAY + ns) * known, known, "date", notes=notes + doubts)

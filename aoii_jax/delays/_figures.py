@@ -20,13 +20,20 @@ def figures_of(values: np.ndarray, counts: np.ndarray | None = None) -> Sequence
     return values[seen].min(), mean, values[seen].max()
 
 
+def disagreement(stated: str) -> str:
+    return f"the file disagrees with its summary, which has {stated}"
+
+
 def disagreements(
     stated: Mapping[str, float], read: Sequence[float], unit: Fraction, slack: float
 ) -> list[str]:
-    """`read` is in the order of FIGURES. `slack` is the last place that the file shows."""
+    """A warning if the stated figures differ from those read by more than rounding explains.
+
+    `read` is in the order of FIGURES. `slack` is the size of the last digit that the file shows.
+    """
     apart = [
         f"a {name} of {stated[name]:g} {unit_name(unit)} where its delays give {value:g}"
         for name, value in zip(FIGURES, read, strict=True)
         if name in stated and abs(stated[name] - value) > slack + _ROUNDING * value
     ]
-    return [f"the file disagrees with its summary, which has {', '.join(apart)}"] if apart else []
+    return [disagreement(", ".join(apart))] if apart else []

@@ -3,14 +3,16 @@
 import numpy as np
 
 from aoii_jax._base.durations import MILLISECOND
-from aoii_jax.delays._found import Found
+from aoii_jax._base.words import named
+from aoii_jax._reading.wording import first_few
+from aoii_jax.delays._probes import Probes
 from aoii_jax.delays._samples import Host, Samples
 
 _LISTED = 10
 _MOST_NOTES = 8
 
 
-def _figures(found: Found, owners: np.ndarray) -> list[Host]:
+def _figures(found: Probes, owners: np.ndarray) -> list[Host]:
     size, is_lost = len(found.hosts), np.isnan(found.values)
     counts = np.ones(len(owners)) if found.counts is None else found.counts
     lost = np.bincount(owners[is_lost], counts[is_lost], size).astype(np.int64)
@@ -31,26 +33,25 @@ def _listed(hosts: list[Host]) -> str:
     each = [
         f"{x.name or 'unnamed'} ({x.delivered:,} delivered, {x.lost:,} lost"
         + (f", mean {x.mean_ms:.4g} ms)" if x.delivered else ")")
-        for x in hosts[:_LISTED]
+        for x in hosts
     ]
-    return "; ".join(each) + f"; and {len(hosts) - _LISTED:,} more" * (len(hosts) > _LISTED)
+    return first_few(each, _LISTED, "; ")
 
 
-def _matching(found: Found, hosts: list[Host], wanted: str) -> list[Host]:
+def _matching(found: Probes, hosts: list[Host], wanted: str) -> list[Host]:
     key = wanted.strip().casefold()
     matches = [x for x in hosts if x.name == wanted] or [
         x for x in hosts if key in map(str.casefold, {x.name, *found.aliases.get(x.name, ())})
     ]
     if matches:
         return matches
+    given = f"{named('host')} {wanted!r}"
     if not any(x.name for x in hosts):
-        raise ValueError(f"--host {wanted!r} has nothing to choose from: the file names no host")
-    raise ValueError(
-        f"--host {wanted!r} is not one of its {found.host_word}s, which are {_listed(hosts)}"
-    )
+        raise ValueError(f"{given} has nothing to choose from: the file names no host")
+    raise ValueError(f"{given} is not one of its {found.host_word}s, which are {_listed(hosts)}")
 
 
-def samples_of(found: Found, wanted: str | None) -> Samples:
+def samples_of(found: Probes, wanted: str | None) -> Samples:
     values, counts = found.values, found.counts
     owners = np.zeros(len(values), np.intp) if found.owners is None else found.owners
     hosts = [x for x in _figures(found, owners) if x.delivered + x.lost] if found.hosts else []
@@ -69,7 +70,7 @@ def samples_of(found: Found, wanted: str | None) -> Samples:
         notes[_MOST_NOTES - 1 :] = [f"there are {len(notes) - _MOST_NOTES + 1:,} more warnings"]
     if len(hosts) > 1:
         pooled = f"{len(hosts):,} {found.host_word}s were pooled into one law: {_listed(hosts)}"
-        notes.insert(0, f"{pooled}. Pass --host to choose one")
+        notes.insert(0, f"{pooled}. Pass {named('host')} to choose one")
     return Samples(
         values,
         counts,

@@ -4,11 +4,12 @@ import inspect
 from collections.abc import Iterable
 
 from aoii_jax._base.durations import parse_unit
-from aoii_jax._reading.documents import Documents, is_json
+from aoii_jax._base.words import named
+from aoii_jax._reading.documents import JsonValues, is_json
 from aoii_jax._reading.opening import MAX_BYTES as MAX_BYTES
 from aoii_jax._reading.opening import MAX_LINE as MAX_LINE
 from aoii_jax._reading.opening import File, Text, opened
-from aoii_jax._reading.table import decimal_mark
+from aoii_jax._reading.wording import as_texts, decimal_mark
 from aoii_jax.delays._formats import (
     atlas,
     cyclictest,
@@ -21,8 +22,8 @@ from aoii_jax.delays._formats import (
     sockperf,
     summaries,
 )
-from aoii_jax.delays._found import Found, Options
 from aoii_jax.delays._hosts import samples_of
+from aoii_jax.delays._probes import Probes, ReadOptions
 from aoii_jax.delays._samples import Samples
 from aoii_jax.delays._tables import table
 
@@ -31,13 +32,13 @@ _TEXT = (irtt, fping, cyclictest, sockperf, powershell, ping)
 _JSON = (irtt, fping, cyclictest, atlas, parsed_ping)
 
 
-def _from_json(text: Text, options: Options) -> Found:
-    documents = Documents(text)
+def _from_json(text: Text, options: ReadOptions) -> Probes:
+    documents = JsonValues(text)
     first = next(iter(documents.first), None)
     tool = next((x for x in _JSON if isinstance(first, dict) and x.recognises_json(first)), None)
     if tool is None:
         summaries.refuse(text, options)
-        found: Found = records.read_json(documents, options)
+        found: Probes = records.read_json(documents, options)
     else:
         try:
             found = tool.read_json(documents, options)
@@ -54,11 +55,11 @@ def _from_json(text: Text, options: Options) -> Found:
     return found
 
 
-def _found_in(text: Text, options: Options) -> Found:
+def _found_in(text: Text, options: ReadOptions) -> Probes:
     if is_json(text):
         return _from_json(text, options)
     if tool := next((x for x in _TEXT if x.recognises(text)), None):
-        found: Found = tool.read(text, options)
+        found: Probes = tool.read(text, options)
         return found
     summaries.refuse(text, options)
     return table.read(text, options)
@@ -97,24 +98,24 @@ def read(
         The delays and losses. Look at their `warnings`.
     """
     if (sent is None) != (received is None):
-        raise ValueError("--sent and --received go together: give both")
+        raise ValueError(f"{named('sent')} and {named('received')} go together: give both")
     if sent is not None and column is not None:
-        raise ValueError("give --column, or --sent and --received, but not both")
-    is_many = isinstance(loss_markers, Iterable) and not isinstance(loss_markers, str)
-    markers: Iterable[object] = loss_markers if is_many else [loss_markers]
-    options = Options(
+        raise ValueError(
+            f"give {named('column')}, or {named('sent')} and {named('received')}, but not both"
+        )
+    options = ReadOptions(
         column,
         count_column,
         sent,
         received,
         sequence,
         None if unit is None else parse_unit(unit),
-        frozenset(str(marker).strip().casefold() for marker in markers),
+        frozenset(marker.strip().casefold() for marker in as_texts(loss_markers)),
         decimal_mark(decimal),
     )
     with opened(source) as text:
         found = _found_in(text, options)
-        found.notes += [(None, note) for note in text.notes]
+        found.note(*text.notes)
         return samples_of(found, None if host is None else str(host))
 
 

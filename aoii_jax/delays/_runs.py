@@ -10,8 +10,8 @@ import numpy as np
 
 from aoii_jax._base.durations import MILLISECOND
 from aoii_jax._base.words import counted
-from aoii_jax.delays._figures import disagreements
-from aoii_jax.delays._found import Found, check_probes
+from aoii_jax.delays._figures import FIGURES, disagreement, disagreements
+from aoii_jax.delays._probes import Probes, ReadOptions, check_probes
 
 ICMP_WRAP = 1 << 16
 
@@ -25,6 +25,8 @@ class Run:
 
     Attributes:
         values: a delay or NaN for each probe from `base` on.
+        base: the number of the first probe in `values`.
+        offset: what the tool's numbers have lost by wrapping round to 0.
         first: the tool's first number, if the file shows the start of the run.
         told: the numbers that have a line saying that no reply came.
         summary: how many were sent and received, by the tool's own count.
@@ -32,16 +34,21 @@ class Run:
 
     __slots__ = (
         *("address", "base", "duplicates", "figures", "first", "host", "log"),
-        *("offset", "summary", "told", "values"),
+        *("offset", "slack", "summary", "told", "values"),
     )
 
-    def __init__(self, log: "Log", host: str, first: int | None) -> None:
+    def __init__(self, log: "RunLog", host: str, first: int | None) -> None:
         self.log, self.host, self.first = log, host, first
         self.values, self.told = array.array("d"), array.array("q")
         self.base, self.offset, self.duplicates = first or 0, 0, 0
         self.address = ""
         self.summary: tuple[int, int] | None = None
-        self.figures: dict[str, float] = {}
+        self.compare_with((), 0)
+
+    def compare_with(self, stated: Iterable[float | str], slack: float) -> None:
+        """Keep the summary's minimum, mean and maximum, whose last digit has the size `slack`."""
+        self.figures = dict(zip(FIGURES, map(float, stated), strict=False))
+        self.slack = slack
 
     def _unwrapped(self, number: int) -> int:
         wrap, highest = self.log.wrap, self.base + len(self.values) - 1
@@ -99,7 +106,11 @@ class Run:
         self.values.append(delay)
 
     def _excerpt(self, sent: int, received: int, replies: int) -> str:
-        """Lines are missing. Then a gap is a loss only if the summary has room for it."""
+        """Trim a run whose summary counts more replies than the file shows, and say so.
+
+        Lines have been cut from such a file, so a gap in the numbers need not be a loss. The gaps
+        are kept as losses only if the summary counts at least as many.
+        """
         values, told = self.values, set(self.told)
         shown = [i for i, x in enumerate(values) if x == x or self.base + i in told]
         self.values = values[shown[0] :] if shown else values[:0]
@@ -120,13 +131,11 @@ class Run:
         if len(self.values) == sent + 1 and self.base == 0 and math.isnan(self.values[0]):
             del self.values[0]  # this tool counts from 1 after all
         if received < len(seen) or len(self.values) > sent:
-            notes = [
-                f"the file disagrees with its summary, which has {received:,} of {sent:,} "
-                f"received where its lines show {len(seen):,} of {len(self.values):,}"
-            ]
+            shown = f"its lines show {len(seen):,} of {len(self.values):,}"
+            notes = [disagreement(f"{received:,} of {sent:,} received where {shown}")]
         elif seen and self.figures and not self.duplicates:
             read = min(seen), sum(seen) / len(seen), max(seen)
-            notes = disagreements(self.figures, read, self.log.unit, self.figures["slack"])
+            notes = disagreements(self.figures, read, self.log.unit, self.slack)
         else:
             notes = []
         if (missing := sent - len(self.values)) > 0:
@@ -135,8 +144,13 @@ class Run:
         return notes
 
 
-class Log:
-    """The runs in one file. `first` is the number that their tool usually starts from."""
+class RunLog:
+    """The runs in one file.
+
+    Attributes:
+        first: the number that their tool usually gives its first probe.
+        wrap: the number at which it starts again from 0, or 0 if it never does.
+    """
 
     def __init__(
         self, format: str, first: int = 0, wrap: int = 0, unit: Fraction = MILLISECOND
@@ -144,7 +158,15 @@ class Log:
         self.format, self.first, self.wrap, self.unit = format, first, wrap, unit
         self.runs: list[Run] = []
         self.aliases: dict[str, set[str]] = {}
-        self._filled = 0
+        self._filled, self._unread, self._first_unread = 0, 0, ""
+
+    def leave_out(self, line: str) -> None:
+        """Count a line that may stand for a probe, and was not understood."""
+        self._unread, self._first_unread = self._unread + 1, self._first_unread or line.strip()
+
+    @property
+    def has_delays(self) -> bool:
+        return any(not math.isnan(x) for run in self.runs for x in run.values)
 
     def losses(self, count: int) -> "array.array[float]":
         self._filled += count
@@ -167,11 +189,11 @@ class Log:
                 self.aliases[f"{run.host} ({run.address})"] = {run.host, run.address}
                 run.host = f"{run.host} ({run.address})"
 
-    def found(self, remedy: str) -> Found:
+    def probes(self, options: ReadOptions, remedy: str) -> Probes:
         """`remedy` says how to record single delays, if the file has only summaries."""
-        found = Found(self.format, "ping", self.unit, np.empty(0), aliases=self.aliases)
+        found = Probes(self.format, "ping", self.unit, np.empty(0), aliases=self.aliases)
         is_quiet = any(x.summary and x.summary[1] for x in self.runs)
-        if is_quiet and not any(x == x for run in self.runs for x in run.values):
+        if is_quiet and not self.has_delays:
             raise ValueError(f"this {self.format} has a summary but no single delays: {remedy}")
         self._split_names()
         for run in self.runs:
@@ -185,19 +207,9 @@ class Log:
         if len(found.hosts) > 1:
             numbers = {name: i for i, name in enumerate(found.hosts)}
             found.owners = np.repeat([numbers[x.host] for x in runs], [len(x.values) for x in runs])
-        return found
-
-
-class Unread:
-    """Lines that may stand for probes, and were not understood."""
-
-    def __init__(self) -> None:
-        self.count, self.example = 0, ""
-
-    def add(self, line: str) -> None:
-        self.count, self.example = self.count + 1, self.example or line.strip()
-
-    def notes(self) -> list[str]:
-        lines = counted(self.count, "line")
-        text = f"left out {lines} with neither a delay nor a loss, such as {self.example!r:.90}"
-        return [text] * bool(self.count)
+        if self._unread:
+            found.note(
+                f"left out {counted(self._unread, 'line')} with neither a delay nor a loss, such "
+                f"as {self._first_unread!r:.90}"
+            )
+        return found.as_stated(options)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoii_jax._base.durations import MILLISECOND
+from aoii_jax._base.words import counted, named
 
 MAX_PROBES = 100_000_000
 
@@ -84,7 +85,8 @@ class Samples:
         if one_way:
             return ["Each delay is halved for the law, from a round trip to one way."]
         what = "Ping measures" if self.format.startswith("ping") else "These delays are"
-        return [f"{what} round trips: pass --one-way to halve them."] * self.round_trip
+        advice = f"{what} round trips: pass {named('one_way', True)} to halve them."
+        return [advice] if self.round_trip else []
 
     @functools.cached_property
     def _arrivals(self) -> tuple[np.ndarray, np.ndarray]:
@@ -141,7 +143,7 @@ class Samples:
         found, total = list(self._notes), self.delivered + self.lost
         if total < _FEW:
             found.append(
-                f"only {total} sample{'s' * (total != 1)}: too few to show rare delays or losses, "
+                f"only {counted(total, 'sample')}: too few to show rare delays or losses, "
                 "so the answer and its interval are rough. Measure several hundred"
             )
         if self.mean_ms > _HOUR_MS:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from aoii_jax._base.durations import exactly
+from aoii_jax._base.words import named
 from aoii_jax.states._log import Log, check_log
 
 if TYPE_CHECKING:
@@ -89,14 +90,15 @@ def check_changes(log: Log) -> None:
     if len(names) == 1:
         raise ValueError(
             f"the record has no change: it is {names[0]!r} throughout, so nothing tells how often "
-            "it changes. Record for longer, or check the column and any --above"
+            f"it changes. Record for longer, or check the column and any {named('above')}"
         )
     if not log.changes:
         raise ValueError(
             "the record has no change but across its gaps, so nothing tells how often it changes: "
-            "--max-gap lets a state hold through a gap"
+            f"{named('max_gap')} lets a state hold through a gap"
         )
-    moves, remedy = _as_rates(counts) > 0, "Record for longer, or leave it out with --missing"
+    moves = _as_rates(counts) > 0
+    remedy = f"Record for longer, or leave it out with {named('missing')}"
     for axis, what in ((1, "left"), (0, "entered")):
         if not (good := moves.any(axis=axis)).all():
             raise ValueError(
@@ -112,7 +114,7 @@ def check_changes(log: Log) -> None:
     if log.kind == "changes" and not (good := np.diag(counts) > 0).all():
         raise ValueError(
             f"the state {names[np.argmin(good)]!r} never lasts as long as the times can show: "
-            "record finer times, or leave it out with --missing"
+            f"record finer times, or leave it out with {named('missing')}"
         )
 
 
@@ -123,7 +125,7 @@ def fitted(log: Log, slot: str | None) -> tuple[np.ndarray, bool]:
     if not reaches(matrix).all():
         raise ValueError(
             f"the record repeats in step with a slot of {exactly(length or 0)}, so some states "
-            "would never be seen: choose another --slot"
+            f"would never be seen: choose another {named('slot')}"
         )
     return matrix, exact
 

@@ -7,8 +7,9 @@ from decimal import Decimal
 
 import numpy as np
 
+from aoii_jax._base.words import named
 from aoii_jax._reading.cells import tidy
-from aoii_jax._reading.numbers import Numbers
+from aoii_jax._reading.numbers import NumberReader
 from aoii_jax.states._log import MAX_STATES
 
 NO_READING = frozenset(
@@ -26,9 +27,14 @@ def _number(cell: str) -> str | None:
     return f"{(Decimal(cell.replace(',', '.')) + 0).normalize():f}"
 
 
+def _key(cell: str) -> str:
+    """What two cells share if they are the same word or the same number."""
+    return _number(tidy(cell)) or tidy(cell)
+
+
 def _absent(cells: Sequence[str], missing: Iterable[str]) -> list[bool]:
-    words = {*NO_READING, *(_number(tidy(x)) or tidy(x) for x in missing)}
-    keys = [_number(tidy(cell)) or tidy(cell) for cell in cells]
+    words = {*NO_READING, *map(_key, missing)}
+    keys = list(map(_key, cells))
     # Among words such as "eco" and "boost", "none" is one more state.
     if all(x in words or x in TWO_WAY or x == "none" or x[-1].isdigit() for x in keys):
         words.add("none")
@@ -37,8 +43,7 @@ def _absent(cells: Sequence[str], missing: Iterable[str]) -> list[bool]:
 
 def is_among(word: str, cells: Sequence[str], states: np.ndarray) -> bool:
     """Whether some cell with no reading is this word."""
-    absent = (tidy(cells[i]) for i in np.flatnonzero(states < 0).tolist())
-    return (_number(tidy(word)) or tidy(word)) in {_number(x) or x for x in absent}
+    return _key(word) in {_key(cells[i]) for i in np.flatnonzero(states < 0).tolist()}
 
 
 def by_label(
@@ -56,7 +61,8 @@ def by_label(
         count = len(labels) + len(cells) - len(looked_at)
         raise ValueError(
             f"{column!r} has {count:,} distinct values, and a source has at most {MAX_STATES} "
-            "states: cut a number in two with --above X, or choose another --column"
+            f"states: cut a number in two with {named('above')}, or choose another "
+            + named("column")
         )
     states = tuple(sorted(labels.values()))
     return states, np.array([-1 if x is None else states.index(x) for x in found])
@@ -66,7 +72,7 @@ def by_level(
     cells: Sequence[str],
     missing: Sequence[str],
     above: float,
-    numbers: Numbers,
+    numbers: NumberReader,
     line: Callable[[int], int],
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """The same for numbers that are cut at `above`. `line` tells where a cell first stands."""
@@ -80,8 +86,9 @@ def by_level(
             values[index] = numbers.floats([_WITH_UNIT.sub("", cells[index].strip())])[0]
             if math.isnan(values[index]):
                 raise ValueError(
-                    f"line {line(index)}: --above cuts numbers, and {cells[index].strip()!r:.60} "
-                    "is not one. If it stands for no reading, pass it to --missing"
+                    f"line {line(index)}: {named('above')} cuts numbers, and "
+                    f"{cells[index].strip()!r:.60} is not one. If it stands for no reading, pass "
+                    f"it to {named('missing')}"
                 )
     codes = [float(x) for x in map(_number, map(tidy, missing)) if x]
     absent = np.isnan(values) | np.isin(values, codes)

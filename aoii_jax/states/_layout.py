@@ -1,37 +1,37 @@
-"""Find where a table of states begins. Any word may be a state, so words alone make no title."""
+"""Find where a table of states begins.
+
+Among delays, a line of words is a header. Among states it may be data, since any word can be a
+state. So where numbers and times do not settle it, a header is known by never coming again.
+"""
 
 import re
 from collections.abc import Sequence
 
 from aoii_jax._reading.cells import parse_number, tidy
-from aoii_jax._reading.layout import Layout, Vocabulary, detect, is_comment, is_rule, split
+from aoii_jax._reading.layout import TextLayout, Vocabulary, cells_of, detect, is_comment, is_rule
 from aoii_jax._reading.opening import Text
 from aoii_jax._reading.times import is_time
 
 Lines = Sequence[tuple[int, str]]
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    return [cell.strip() for cell in next(split([line], delimiter), [])]
-
-
 def _is_sure(row: Sequence[str]) -> bool:
-    return any(parse_number(tidy(cell)) or is_time(cell) for cell in row)
+    return any(parse_number(tidy(cell)) or is_time(cell.strip()) for cell in row)
 
 
 def _recurs(text: Text, line: str) -> bool:
     return sum(f"\n{block}\n".count(f"\n{line}\n") for block in text.blocks()) > 1
 
 
-def _from_words(text: Text, head: Lines, found: Layout, known: Vocabulary) -> Layout:
+def _from_words(text: Text, head: Lines, found: TextLayout, known: Vocabulary) -> TextLayout:
     """The header is a known title, or else the last of the first rows that never come again."""
-    rows = [(n, x, row) for n, x in head if len(row := _cells(x, found.delimiter)) == found.width]
+    rows = [(n, x, row) for n, x in head if len(row := cells_of(x, found.delimiter)) == found.width]
     keys = [list(map(tidy, row)) for *_, row in rows]
     header, in_data = None, False
     for i, (_, line, row) in enumerate(rows):
         if keys[i] in keys[i + 1 : i + 2] or _is_sure(row):
             break
-        if any(map(known.is_title, row)):
+        if any(known.is_title(cell.strip()) for cell in row):
             header = i
             break
         again = any(x == y for key in keys[i + 1 :] for x, y in zip(keys[i], key, strict=True) if x)
@@ -39,16 +39,18 @@ def _from_words(text: Text, head: Lines, found: Layout, known: Vocabulary) -> La
         header = header if in_data else i
     if header is None:
         return found._replace(header=None, first_line=rows[0][0]) if rows else found
-    return found._replace(header=rows[header][2], first_line=rows[header][0] + 1)
+    return found._replace(
+        header=[x.strip() for x in rows[header][2]], first_line=rows[header][0] + 1
+    )
 
 
-def layout_of(text: Text, known: Vocabulary, decimal: str | None) -> Layout:
+def layout_of(text: Text, known: Vocabulary, decimal: str | None) -> TextLayout:
     head = [x for x in text.head if not (is_comment(x[1]) or is_rule(x[1]))] or text.head
     # An epoch and a state, and not one number with a decimal comma.
     if all(re.fullmatch(r"\d{9,},\d+", line.strip()) for _, line in head):
         decimal = decimal or "."
     found = detect(text.head, known, decimal)
-    rows = [_cells(line, found.delimiter) for _, line in head]
+    rows = [cells_of(line, found.delimiter) for _, line in head]
     sure = 2 * sum(map(_is_sure, rows)) > len(rows)
     above = [line for number, line in head if number < found.first_line]
     is_title = len(set(above)) == len(above)

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from aoii_jax._base.durations import SECOND, exactly, in_words, nanoseconds
-from aoii_jax._base.words import counted
+from aoii_jax._base.words import counted, named
 
 MAX_STATES = 32
 
 
-class Spells(NamedTuple):
+class RecordedSpells(NamedTuple):
+    """A spell is a stretch of time in one state. Each array has one entry for each spell."""
+
     states: np.ndarray
     lengths: np.ndarray  # samples, or nanoseconds in a log of changes
     pieces: np.ndarray  # which unbroken piece each is in, from 0
@@ -46,7 +48,7 @@ class Log:
     time_column: str | None
     entity: str | None
     warnings: tuple[str, ...]
-    _spells: Spells = dataclasses.field(repr=False)
+    _spells: RecordedSpells = dataclasses.field(repr=False)
     _period: int | None = dataclasses.field(repr=False)  # nanoseconds
     _times: str | None = dataclasses.field(repr=False)  # "date", "clock" or "number"
 
@@ -104,9 +106,10 @@ class Log:
         """The slot in nanoseconds, by default the period."""
         if slot is None and self.kind == "changes":
             raise ValueError(
-                "a log of changes has no period to take for the slot: pass one, such as --slot 1s"
+                "a log of changes has no period to take for the slot: pass one, such as "
+                + named("slot", "1s")
             )
-        return self._period if slot is None else nanoseconds("slot", slot)
+        return self._period if slot is None else nanoseconds(named("slot"), slot)
 
 
 def check_log(log: object) -> Log:

@@ -1,6 +1,5 @@
 """Read one source's record from a table."""
 
-import collections
 import itertools
 import math
 import numbers
@@ -9,13 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoii_jax._base.durations import nanoseconds
-from aoii_jax._base.words import unknown
+from aoii_jax._base.durations import ALL_UNITS, nanoseconds
+from aoii_jax._base.words import named, unknown
 from aoii_jax._reading import times
 from aoii_jax._reading.cells import tidy
-from aoii_jax._reading.numbers import Numbers
+from aoii_jax._reading.delimited import DelimitedTable
+from aoii_jax._reading.numbers import NumberReader
 from aoii_jax._reading.opening import File, Text, opened
-from aoii_jax._reading.table import Table, decimal_mark
+from aoii_jax._reading.table import CodedCells, Table
+from aoii_jax._reading.titles import unit_in
+from aoii_jax._reading.wording import as_texts, decimal_mark, first_few
 from aoii_jax.states import _columns, _labels
 from aoii_jax.states._layout import layout_of
 from aoii_jax.states._log import Log
@@ -24,20 +26,20 @@ from aoii_jax.states._timeline import Timeline, spells_of, timeline
 MAX_ROWS = 10_000_000
 
 _KINDS = ("sampled", "changes")
-_LISTED = 12
 
 
-class _Coded(NamedTuple):
+class _Cells(NamedTuple):
     """A column as its distinct cells, and which of them each row has."""
 
     cells: list[str]
     which: np.ndarray
 
-    def at(self, rows: np.ndarray) -> "_Coded":
+    def at(self, rows: np.ndarray) -> "_Cells":
+        """Only these rows, and only the cells that they have."""
         if len(rows) == len(self.which):
             return self
         used = np.bincount(self.which[rows], minlength=len(self.cells)) > 0
-        return _Coded(
+        return _Cells(
             list(itertools.compress(self.cells, used)), (np.cumsum(used) - 1)[self.which[rows]]
         )
 
@@ -52,41 +54,31 @@ def _check_length(text: Text) -> None:
 
 
 def _cells(
-    table: Table, columns: _columns.Columns
-) -> tuple[np.ndarray, list[str], dict[int, _Coded]]:
+    table: Table, columns: _columns.StateColumns
+) -> tuple[np.ndarray, list[str], dict[int, _Cells]]:
     """Each row's line and time, and the other columns that matter."""
-    coded = [columns.state, *columns.entities]
-    known: list[dict[str, int]] = [
-        collections.defaultdict(itertools.count().__next__) for _ in coded
-    ]
-    parts: list[list[np.ndarray]] = [[] for _ in range(len(coded) + 1)]
-    stamps: list[str] = []
+    coded = {at: CodedCells() for at in (columns.state, *columns.entities)}
+    all_lines, stamps = list[np.ndarray](), list[str]()
     for lines, cells in table.batches(*coded, *columns.time):
-        for part, codes, column in zip(parts, known, cells, strict=False):
-            part.append(np.fromiter(map(codes.__getitem__, column), np.int32, len(column)))
-        parts[-1].append(np.asarray(lines))
+        for kept, column in zip(coded.values(), cells, strict=False):
+            kept.add(column)
+        all_lines.append(np.asarray(lines))
         if len(columns.time) == 2:
             stamps += map(" ".join, zip(*(map(str.strip, x) for x in cells[-2:]), strict=True))
         elif columns.time:
             stamps += cells[-1]
-    if not parts[-1]:
+    if not all_lines:
         raise ValueError("the table has no rows")
-    *which, all_lines = map(np.concatenate, parts)
-    return (
-        all_lines,
-        stamps,
-        {i: _Coded(list(x), y) for i, x, y in zip(coded, known, which, strict=True)},
-    )
+    found = {at: _Cells(list(x.distinct), x.codes()) for at, x in coded.items()}
+    return np.concatenate(all_lines), stamps, found
 
 
 def _listed(names: Iterable[str]) -> str:
-    names = sorted({name.strip() for name in names})
-    more = f" and {len(names) - _LISTED:,} more" * (len(names) > _LISTED)
-    return ", ".join(f"{name!r:.80}" for name in names[:_LISTED]) + more
+    return first_few([f"{name!r:.80}" for name in sorted(set(map(str.strip, names)))], 12)
 
 
 def _one_entity(
-    table: Table, columns: _columns.Columns, coded: dict[int, _Coded], wanted: list[str]
+    table: Table, columns: _columns.StateColumns, coded: dict[int, _Cells], wanted: list[str]
 ) -> tuple[np.ndarray, str | None]:
     """The rows of one source, and its name."""
     kept, pooled = np.ones(len(coded[columns.state].which), bool), False
@@ -97,38 +89,36 @@ def _one_entity(
         elif word == "all":
             pooled = True
         elif not columns.entities:
-            raise ValueError(f"--entity {word!r} was given, but no column names an entity")
+            raise ValueError(f"{named('entity', word)} was given, but no column names an entity")
         else:
             present = _listed(coded[columns.entities[0]].cells)
-            raise ValueError(f"--entity {word!r} is not in the file, which has {present}")
+            raise ValueError(f"{named('entity')} {word!r} is not in the file, which has {present}")
     rows, name = np.flatnonzero(kept), ", ".join(wanted) or None
     if not len(rows):
-        raise ValueError(f"no row has all of --entity {name}")
+        raise ValueError(f"no row has all of {named('entity')} {name}")
     for at in [] if pooled else columns.entities:
         names = [x for x in coded[at].at(rows).cells if x.strip()]
         count = len(set(map(tidy, names)))
         if count > 1 and (at not in columns.unsure or count <= len(rows) / 2):
             raise ValueError(
-                f"{table.layout.label(at)!r} names {count:,} entities: pass --entity with one of "
-                f"{_listed(names)}, or --entity all if they are one source"
+                f"{table.label(at)!r} names {count:,} entities: pass {named('entity')} with one "
+                f"of {_listed(names)}, or {named('entity', 'all')} if they are one source"
             )
         name = name or (names[0].strip() if count == 1 and at not in columns.unsure else None)
     return rows, name
 
 
-def _without_blanks(rows: np.ndarray, column: _Coded, notes: list[str]) -> np.ndarray:
-    """Blank cells at the end are a footer or a cut line. If most are blank, the table is shared
-    with other sources. Any other blank is a missing reading."""
+def _without_blanks(rows: np.ndarray, column: _Cells, notes: list[str]) -> np.ndarray:
+    """Leave out the rows whose blank state does not mean a missing reading.
+
+    If most rows are blank, several sources share the table, and each fills only its own column.
+    Otherwise only the blanks at the end go, which are a footer or a line that was cut short.
+    """
     filled = np.array([bool(x.strip()) for x in column.cells])[column.which[rows]]
     if filled.any() and filled.mean() <= 0.5:
         notes.append(f"{np.sum(~filled):,} rows with a blank state were taken for other sources'")
         return np.asarray(rows[filled])
     return rows[: len(rows) - np.argmax(filled[::-1])]
-
-
-def _texts(given: str | float | Iterable[str | float] | None) -> list[str]:
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    return [] if given is None else list(map(str, given if several else [given]))  # type: ignore[arg-type]
 
 
 def read(
@@ -170,63 +160,72 @@ def read(
     if kind not in (None, *_KINDS):
         raise unknown("kind of log", kind, _KINDS)
     if above is not None and not (isinstance(above, numbers.Real) and math.isfinite(above)):
-        raise ValueError(f"above must be a finite number, got {above!r:.60}")
+        raise ValueError(f"{named('above')} must be a finite number, got {above!r:.60}")
     if period is not None and kind == "changes":
-        raise ValueError("a log of changes has no period: leave out --sample-period")
-    unit = None if time_unit is None else _columns.time_unit(str(time_unit))
+        raise ValueError(f"a log of changes has no period: leave out {named('period')}")
+    unit = None if time_unit is None else unit_in(f"({time_unit})", ALL_UNITS)
     if time_unit is not None and unit is None:
         raise unknown("time unit", time_unit, "ns us ms s min h d".split())
-    step = None if period is None else nanoseconds("period", period)
-    longest = None if max_gap is None else nanoseconds("max_gap", max_gap)
-    mark, wanted, notes = decimal_mark(decimal), _texts(entity), list[str]()
+    step = None if period is None else nanoseconds(named("period"), period)
+    longest = None if max_gap is None else nanoseconds(named("max_gap"), max_gap)
+    mark, wanted, absent = decimal_mark(decimal), as_texts(entity), as_texts(missing)
 
     with opened(path) as text:
         _check_length(text)
-        notes += text.notes
-        table = Table(text, _columns.VOCABULARY, mark, layout_of(text, _columns.VOCABULARY, mark))
+        notes = text.notes
+        layout = layout_of(text, _columns.VOCABULARY, mark)
+        table = DelimitedTable(text, layout, _columns.VOCABULARY, mark)
         columns = _columns.find_columns(table, column, time, wanted, above is not None)
-        title = table.layout.label(columns.state)
-        time_title = ", ".join(map(table.layout.label, columns.time)) or None
+        title = table.label(columns.state)
+        time_title = ", ".join(map(table.label, columns.time)) or None
         lines, stamps, coded = _cells(table, columns)
         rows, name = _one_entity(table, columns, coded, wanted)
         if columns.time:
             rows = _without_blanks(rows, coded[columns.state], notes)
         lines, (cells, which) = lines[rows], coded[columns.state].at(rows)
         if above is None:
-            labels, codes = _labels.by_label(cells, _texts(missing), title)
+            labels, codes = _labels.by_label(cells, absent, title)
         else:
+            reader = NumberReader(table, columns.state, coded[columns.state].cells)
             labels, codes = _labels.by_level(
-                cells,
-                _texts(missing),
-                float(above),
-                Numbers(table, columns.state, coded[columns.state].cells),
-                lambda cell: lines[np.argmax(which == cell)],
+                cells, absent, float(above), reader, lambda cell: lines[np.argmax(which == cell)]
             )
         states = codes[which]
         if text.code_page and not "".join(labels).isascii():
             notes.append(
                 f"the text was taken for {text.code_page}: if it looks wrong, save it as UTF-8"
             )
-        unused: dict[tuple[str, str], object] = {
-            (f"--missing {word!r}", "no row has it"): not _labels.is_among(word, cells, codes)
-            for word in _texts(missing)
-        }
+        unused = [
+            f"{named('missing')} {word!r} has no effect, since no row has it"
+            for word in dict.fromkeys(absent)
+            if not _labels.is_among(word, cells, codes)
+        ]
 
         if columns.time:
             stamps = stamps if len(rows) == len(stamps) else [stamps[i] for i in rows.tolist()]
-            unit = unit or _columns.time_unit(time_title or "")
+            unit = unit or unit_in(time_title or "", ALL_UNITS)
             found = times.parse_times(stamps, order=date_order, unit=unit, line=lines.item)
             notes += found.notes
             if found.guessed_unit:
-                notes.append(f"the times in {time_title!r} were taken as seconds: see --time-unit")
+                notes.append(
+                    f"the times in {time_title!r} were taken as seconds: see " + named("time_unit")
+                )
             if not found.known.all():
                 notes.append(f"rows left out, since they have no time: {np.sum(~found.known):,}")
             states = states[found.known]
             is_number = not times.is_time(stamps[int(np.argmax(found.known))])
-            unused["--date-order", "the times are plain numbers"] = date_order and is_number
-            unused["--time-unit", "the times are not plain numbers"] = time_unit and not is_number
+            if date_order and is_number:
+                unused.append(
+                    f"{named('date_order')} has no effect, since the times are plain numbers"
+                )
+            if time_unit and not is_number:
+                unused.append(
+                    f"{named('time_unit')} has no effect, since the times are not numbers"
+                )
         elif kind == "changes" or max_gap or date_order or time_unit:
-            raise ValueError("an option about times was given, but none were found: pass --time")
+            raise ValueError(
+                f"an option about times was given, but none were found: pass {named('time')}"
+            )
         elif 0 < table.empty_rows < len(states) - 1:
             notes.append(
                 f"empty lines left out: {table.empty_rows:,}. If one stands for a sample with no "
@@ -242,7 +241,6 @@ def read(
             spells = spells_of(states, np.arange(len(ones)) * (step or 0), ones[1:] < 0, ones)
             line = Timeline(spells, "sampled", step, [])
 
-    notes += [f"{option} has no effect, since {why}" for (option, why), x in unused.items() if x]
     seen = np.bincount(line.spells.states, minlength=len(labels)) > 0
     return Log(
         tuple(itertools.compress(labels, seen)),
@@ -252,7 +250,7 @@ def read(
         title,
         time_title,
         name,
-        (*notes, *line.notes),
+        (*notes, *unused, *line.notes),
         line.spells._replace(states=(np.cumsum(seen) - 1)[line.spells.states]),
         line.period,
         found.kind if columns.time else None,

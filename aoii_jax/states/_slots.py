@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from aoii_jax._base.durations import SECOND, exactly, in_words
+from aoii_jax._base.words import named
 from aoii_jax.states._fitting import check_changes
 from aoii_jax.states._log import Log, check_log
 from aoii_jax.states._summary import mean_lengths
@@ -39,8 +40,8 @@ def propose_slot(log: Log, samples: "Samples | None" = None, *, one_way: bool = 
     check_changes(check_log(log))
     if log._tick is None:
         raise ValueError(
-            "the record has no times, so nothing suggests a slot: pass --sample-period, the time "
-            "between its rows"
+            f"the record has no times, so nothing suggests a slot: pass {named('period')}, the "
+            "time between its rows"
         )
     means = mean_lengths(log) * log._tick
     spell = means.min()

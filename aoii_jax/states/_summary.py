@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from aoii_jax._base.durations import SECOND, exactly, in_words
+from aoii_jax._base.text import table
 from aoii_jax._base.words import counted
 from aoii_jax.states._fitting import check_changes, fitted
 from aoii_jax.states._log import Log, check_log
@@ -54,18 +55,15 @@ class Summary:
         }
 
     def __str__(self) -> str:
-        rows = [["state", "share", "lasts on average", "changes out of it"]]
+        rows = []
         for name, share, mean, counts in zip(
             shown(self.states), self.share, self.mean_s, self.counts, strict=True
         ):
             lasts = in_words(mean) if self._timed and counts.any() else f"{mean:.3g} rows"
             left = f"{counts.sum():,}"
             rows.append([name, f"{100 * share:.3g}%", lasts if counts.any() else "-", left])
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join(
-            "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in rows
-        )
+        lines = table(["state", "share", "lasts on average", "changes out of it"], rows)
+        return "\n".join(line.removeprefix(" ") for line in lines if line)
 
 
 def shown(states: tuple[str, ...]) -> list[str]:
@@ -73,7 +71,7 @@ def shown(states: tuple[str, ...]) -> list[str]:
 
 
 def mean_lengths(log: Log) -> np.ndarray:
-    """In the units of the log's spells."""
+    """How long each state lasts on average: in samples, or in a log of changes in nanoseconds."""
     counts = log._counts
     left = np.sum(counts, axis=1, where=~np.eye(len(counts), dtype=bool))
     spent = np.diag(counts) + left * (log.kind == "sampled")
@@ -81,7 +79,10 @@ def mean_lengths(log: Log) -> np.ndarray:
 
 
 def _distance(lengths: np.ndarray, sampled: bool) -> float:
-    """Kolmogorov's, from the geometric or exponential law of the same mean."""
+    """The Kolmogorov distance of the lengths from those of a Markov source with the same mean.
+
+    A Markov source's spells are geometric in samples, and exponential in continuous time.
+    """
     values, counts = np.unique(lengths, return_counts=True)
     longer, mean = 1 - np.cumsum(counts) / len(lengths), lengths.mean()
     if sampled:

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from aoii_jax._base.durations import SECOND, in_words
-from aoii_jax._base.words import counted
+from aoii_jax._base.words import counted, named
 from aoii_jax._reading.times import DAY
-from aoii_jax.states._log import Spells
+from aoii_jax.states._log import RecordedSpells
 
 _SILENCE = 10  # times the upper quartile of the steps, in a log that repeats itself
 
 
 class Timeline(NamedTuple):
-    spells: Spells
+    spells: RecordedSpells
     kind: str
     period: int | None
     notes: list[str]
@@ -22,18 +22,18 @@ class Timeline(NamedTuple):
 
 def spells_of(
     states: np.ndarray, ns: np.ndarray, breaks: np.ndarray, lengths: np.ndarray
-) -> Spells:
+) -> RecordedSpells:
     """`breaks[i]` parts row i from the next. A state of -1 is no reading, and parts them too."""
     begins = np.append(True, breaks | (states[:-1] < 0))
     firsts = np.flatnonzero(begins | np.append(True, np.diff(states) != 0))
     lengths, kept = np.add.reduceat(lengths, firsts), states[firsts] >= 0
     firsts = firsts[kept]
     pieces = np.cumsum(begins[firsts]) - 1
-    return Spells(states[firsts], lengths[kept], pieces, ns[firsts])
+    return RecordedSpells(states[firsts], lengths[kept], pieces, ns[firsts])
 
 
 def _ends_summer_time(before: np.ndarray, after: np.ndarray) -> bool:
-    """Whether each step back stays within one of a Sunday's small hours."""
+    """Whether each step back stays within one hour, early on a Sunday, as when summer time ends."""
     hour = before // (3600 * SECOND)
     small = (before // DAY % 7 == 3) & (hour % 24 >= 1) & (hour % 24 <= 3)
     return bool(np.all(small & (hour == after // (3600 * SECOND))))
@@ -78,8 +78,12 @@ def _usual_step(steps: np.ndarray, repeats: float) -> float | None:
 
 
 def _between_ticks(steps: np.ndarray) -> np.ndarray | None:
-    """The usual steps, if the period is a fraction of the stamps' last digit, as 1.1 s is in
-    whole seconds. They have two lengths, which alternate more evenly than lost samples would."""
+    """Which steps are ordinary ones, if the stamps are too coarse to show the period exactly.
+
+    Samples 1.1 s apart, stamped in whole seconds, give steps of 1 s with one of 2 s after every
+    nine. Lost samples give long steps too, but at random, so the test is how evenly they come.
+    None if the steps are not of this kind.
+    """
     tick = np.gcd.reduce(steps)
     if not (tick == 60 * SECOND or (tick and SECOND % tick == 0)) or _is_coarse(steps):
         return None
@@ -138,20 +142,25 @@ def _rows_per_stamp(states: np.ndarray, steps: np.ndarray) -> float:
         states[usual:] != states[:-usual]
     ):
         raise ValueError(
-            f"about {usual} rows share each time, and look like several sources: pass --entity "
-            "with the one to read, or --sample-period if they are one source's samples"
+            f"about {usual} rows share each time, and look like several sources: pass "
+            f"{named('entity')} with the one to read, or {named('period')} if they are one "
+            "source's samples"
         )
     return float(sizes[abs(sizes - usual) <= 1 + usual / 10].mean()) if len(sizes) else usual
 
 
 def _silences(steps: np.ndarray, repeats: float, notes: list[str]) -> np.ndarray:
-    """A log that mostly repeats itself would have gone on doing so, had it been running."""
+    """Which steps are so long that the logger must have been off.
+
+    That can be told only if most rows repeat the state before them. Such a logger writes whether
+    or not anything changes, so a long silence is no proof that the state held.
+    """
     longest = _SILENCE * np.quantile(steps[steps > 0], 0.75) if repeats > 0.5 else math.inf
     silent = steps > longest
     if silent.any():
         notes.append(
             f"the rows have no fixed period, and a silence of over {in_words(longest / SECOND)} "
-            "was taken for a gap: --max-gap sets another limit"
+            f"was taken for a gap: {named('max_gap')} sets another limit"
         )
     return np.asarray(silent)
 
@@ -172,7 +181,7 @@ def _as_samples(
             found = _roundest(each, 0.002 * each)
             notes.append(
                 f"about {round(step / each, 1):g} rows share each time, so the period was taken as "
-                f"{in_words(found / SECOND)}: --sample-period sets another"
+                f"{in_words(found / SECOND)}: {named('period')} sets another"
             )
         gaps, doubled = (steps > 1.5 * step) | (steps < 0), np.zeros(len(steps), bool)
     elif (usual := _between_ticks(steps)) is not None:
@@ -184,7 +193,7 @@ def _as_samples(
     if period and abs(period / found - 1) > 0.05:
         notes.append(
             f"the times show a period of {in_words(found / SECOND)}, and the "
-            f"{in_words(period / SECOND)} of --sample-period was used"
+            f"{in_words(period / SECOND)} of {named('period')} was used"
         )
     if doubled.any():
         notes.append(f"rows left out, since the next has the same time: {doubled.sum():,}")
@@ -197,7 +206,7 @@ def _as_samples(
     elif gaps.sum() > 10 + len(gaps) / 20:
         notes.append(
             f"{gaps.mean():.0%} of the steps are longer than the period, and each is a gap: "
-            "--max-gap lets a state hold through them"
+            f"{named('max_gap')} lets a state hold through them"
         )
     kept = copies > 0
     spells = spells_of(states[kept], ns[kept], gaps[~doubled], copies[kept])
@@ -219,7 +228,8 @@ def timeline(
         steps, changed = np.diff(ns), np.diff(states) != 0
     if not (moves := steps > 0).any():
         raise ValueError(
-            "every row has the same time: choose another --time, or --time none"
+            f"every row has the same time: choose another {named('time')}, or "
+            + named("time", "none")
             if len(steps)
             else "the record has only one row"
         )

@@ -3,10 +3,9 @@
 import math
 
 from aoii_jax._base.words import counted
-from aoii_jax._reading.documents import Documents, Record
-from aoii_jax.delays._figures import FIGURES
-from aoii_jax.delays._found import Found, Options
-from aoii_jax.delays._runs import Log
+from aoii_jax._reading.documents import JsonValues, Record
+from aoii_jax.delays._probes import Probes, ReadOptions
+from aoii_jax.delays._runs import RunLog
 
 
 def recognises_json(record: Record) -> bool:
@@ -15,9 +14,9 @@ def recognises_json(record: Record) -> bool:
     )
 
 
-def read_json(documents: Documents, options: Options) -> Found:
+def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
     options.refuse_columns("a RIPE Atlas result")
-    log, unsent, others = Log("RIPE Atlas results"), 0, list[str]()
+    log, unsent, others = RunLog("RIPE Atlas results"), 0, list[str]()
     for result in documents:
         kind = result.get("type") or ("traceroute" if "paris_id" in result else "ping")
         if kind.strip().casefold() != "ping":
@@ -40,16 +39,13 @@ def read_json(documents: Documents, options: Options) -> Found:
         if sent > 0 and "rcvd" in result:
             # A packet that could not be sent has an error, and may not be counted as sent.
             run.summary = max(sent, min(len(run.values), sent + errors)), int(result["rcvd"])
-            stated = zip(FIGURES, ("min", "avg", "max"), strict=True)
-            run.figures = {x: float(result[y]) for x, y in stated if result.get(y)} | {
-                "slack": 0.002
-            }
+            run.compare_with((result.get(x) or "nan" for x in ("min", "avg", "max")), 0.002)
     if not log.runs:
         raise ValueError(f"these are RIPE Atlas {others[0]} results: download a ping measurement")
-    found = log.found("download the results with all their fields")
+    found = log.probes(options, "download the results with all their fields")
     if unsent:
         found.note(f"left out {counted(unsent, 'error')} of measurements that sent nothing")
     if others:
         found.note(f"left out {counted(len(others), 'result')} of other kinds than ping")
     found.host_word = "link"
-    return found.as_stated(options)
+    return found

@@ -7,11 +7,11 @@ import re
 import numpy as np
 
 from aoii_jax._base.durations import unit_name
-from aoii_jax._base.words import counted
-from aoii_jax._reading.documents import Documents, Record
+from aoii_jax._base.words import counted, named
+from aoii_jax._reading.documents import JsonValues, Record
 from aoii_jax._reading.opening import Text
-from aoii_jax.delays._figures import FIGURES, disagreements, figures_of
-from aoii_jax.delays._found import MICROSECOND, NANOSECOND, Found, Options
+from aoii_jax.delays._figures import FIGURES, disagreement, disagreements, figures_of
+from aoii_jax.delays._probes import MICROSECOND, NANOSECOND, Probes, ReadOptions
 
 _PADDED_ROW = re.compile(r"\s*00\d{4}(?:[ \t]+\d{6,13})+\s*$")
 _ROW = re.compile(r"\s*\d{1,9}(?:[ \t]+\d{1,13})+\s*$")
@@ -63,7 +63,7 @@ def _threads(rows: list[list[str]], footer: dict[str, list[float]]) -> list[_Thr
     ]
 
 
-def _chosen(threads: list[_Thread], options: Options) -> list[_Thread]:
+def _chosen(threads: list[_Thread], options: ReadOptions) -> list[_Thread]:
     """The histogram is a table too, whose second column is thread 0."""
     options.refuse_columns("cyclictest output", but="column count_column")
     size = len({x.name for x in threads})
@@ -71,19 +71,19 @@ def _chosen(threads: list[_Thread], options: Options) -> list[_Thread]:
     if str(options.column or 1) != "1" or str(options.count_column or 2) not in allowed:
         raise ValueError(
             "this is cyclictest's histogram, with the delays in column 1 and a column of counts "
-            "for each thread: pass --host with a thread's number"
+            f"for each thread: pass {named('host')} with a thread's number"
         )
     wanted = str(int(options.count_column or size + 2) - 2)
     return [x for x in threads if x.name == wanted] or threads
 
 
-def _named(found: Found, names: list[str]) -> Found:
+def _named(found: Probes, names: list[str]) -> Probes:
     found.hosts, found.host_word = [f"thread {name}" for name in names], "thread"
     found.aliases = {f"thread {name}": {name, f"T{name}"} for name in names}
     return found
 
 
-def _histogram(threads: list[_Thread], options: Options) -> Found:
+def _histogram(threads: list[_Thread], options: ReadOptions) -> Probes:
     unit, names = options.unit or MICROSECOND, list(dict.fromkeys(x.name for x in threads))
     values, counts, notes = [], [], list[tuple[str | None, str]]()
     for thread in threads:
@@ -101,21 +101,18 @@ def _histogram(threads: list[_Thread], options: Options) -> Found:
             ]
         else:
             texts = disagreements(stated, figures_of(values[-1], counts[-1]), unit, 1)
-        if thread.stated.get("Total", total) != total:
-            texts.append(
-                f"the file disagrees with its summary, which has a total of "
-                f"{thread.stated['Total']:,.0f} where its rows give {total:,}"
-            )
+        if (claimed := thread.stated.get("Total", total)) != total:
+            texts.append(disagreement(f"a total of {claimed:,.0f} where its rows give {total:,}"))
         notes += [(f"thread {thread.name}", text) for text in texts]
     if not any(x.any() for x in counts):
         raise ValueError("found no delays in cyclictest's histogram")
     owners = np.repeat([names.index(x.name) for x in threads], list(map(len, values)))
     joined = np.concatenate(values), np.concatenate(counts)
-    found = Found("cyclictest's histogram", "histogram", unit, *joined, owners=owners, notes=notes)
+    found = Probes("cyclictest's histogram", "histogram", unit, *joined, owners=owners, notes=notes)
     return _named(found, names)
 
 
-def read(text: Text, options: Options) -> Found:
+def read(text: Text, options: ReadOptions) -> Probes:
     sections: list[tuple[list[list[str]], dict[str, list[float]]]] = [([], {})]
     owners, cycles = array.array("q"), array.array("d")
     for line in text.lines():
@@ -136,7 +133,7 @@ def read(text: Text, options: Options) -> Found:
             raise ValueError("cyclictest measured a negative latency: its clock was set meanwhile")
         names, which = np.unique(owners, return_inverse=True)
         unit = options.unit or MICROSECOND
-        found = Found("cyclictest output", "table", unit, np.array(cycles), owners=which)
+        found = Probes("cyclictest output", "table", unit, np.array(cycles), owners=which)
         _named(found, list(map(str, names)))
     elif threads := [x for section in sections if section[0] for x in _threads(*section)]:
         found = _histogram(_chosen(threads, options), options)
@@ -144,7 +141,8 @@ def read(text: Text, options: Options) -> Found:
         raise ValueError(_NO_DELAYS)
     if options.unit is None:
         found.note(
-            "cyclictest names no unit, and its default is us: if it ran with -N, pass --unit ns"
+            "cyclictest names no unit, and its default is us: if it ran with -N, pass "
+            + named("unit", "ns")
         )
     return found.as_stated(options)
 
@@ -153,7 +151,7 @@ def recognises_json(record: Record) -> bool:
     return "num_threads" in record and isinstance(record.get("thread"), dict)
 
 
-def read_json(documents: Documents, options: Options) -> Found:
+def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
     options.refuse_columns("cyclictest's JSON")
     threads, unit = [], MICROSECOND
     for result in documents:

@@ -4,11 +4,10 @@ import math
 import re
 from collections.abc import Iterable
 
-from aoii_jax._reading.documents import Documents, Record
+from aoii_jax._reading.documents import JsonValues, Record
 from aoii_jax._reading.opening import Text
-from aoii_jax.delays._figures import FIGURES
-from aoii_jax.delays._found import Found, Options
-from aoii_jax.delays._runs import Log, Run
+from aoii_jax.delays._probes import Probes, ReadOptions
+from aoii_jax.delays._runs import Run, RunLog
 
 _NUMBER = r"\d{1,9}(?:\.\d{1,9})?(?:e\+0\d)?"
 _PROBE = re.compile(
@@ -50,13 +49,17 @@ def _names(before: str) -> tuple[str, str]:
     return (match[1], match[2] or "") if match else ("", "")
 
 
-class _Reader:
+class _FpingReader:
     def __init__(self) -> None:
-        self.log, self.runs = Log("fping output"), dict[str, Run]()
+        self.log, self.runs = RunLog("fping output"), dict[str, Run]()
 
     def start(self, host: str, alias: str, first: int | None = None) -> Run:
         self.runs[host] = self.log.start(host, first, [alias])
         return self.runs[host]
+
+    def _open_run(self, host: str, alias: str) -> Run:
+        run = self.runs.get(host)
+        return run if run and run.summary is None else self.start(host, alias)
 
     def probe(self, host: str, alias: str, number: int, delay: float, loss: int = 0) -> Run:
         run = self.runs.get(host)
@@ -71,17 +74,13 @@ class _Reader:
         return run
 
     def summary(self, host: str, alias: str, sent: int, received: int, *figures: float) -> None:
-        run = self.runs.get(host)
-        if run is None or run.summary is not None:
-            run = self.start(host, alias)
+        run = self._open_run(host, alias)
         run.summary = sent, min(sent, received)
-        run.figures = dict(zip(FIGURES, figures, strict=True), slack=0.011) if figures else {}
+        run.compare_with(figures, 0.011)
 
     def listed(self, host: str, alias: str, delays: Iterable[float]) -> None:
         """The list has every probe of a run, so it replaces the lines for them."""
-        run = self.runs.get(host)
-        if run is None or run.summary is not None:
-            run = self.start(host, alias)
+        run = self._open_run(host, alias)
         del run.values[:]
         run.values.extend(delays)
         run.base, run.summary = 0, (len(run.values), sum(x == x for x in run.values))
@@ -99,9 +98,9 @@ class _Reader:
             self.listed(*_names(line[: match.start()]), [float(match[1] or "nan")])
 
 
-def read(text: Text, options: Options) -> Found:
+def read(text: Text, options: ReadOptions) -> Probes:
     options.refuse_columns("fping output")
-    reader, names = _Reader(), dict[str, tuple[str, str]]()
+    reader, names = _FpingReader(), dict[str, tuple[str, str]]()
     for line in text.lines(long_lines=True):
         if not (match := _PROBE.search(line)):
             reader.other(line)
@@ -116,7 +115,7 @@ def read(text: Text, options: Options) -> Found:
         elif not (run and match[3] and run.takes_next(number, delay)):
             loss = _LOSS_SO_FAR.search(line, match.end())
             reader.probe(*name, number, delay, int(loss[1][:3]) if loss else 0)
-    return reader.log.found(_REMEDY).as_stated(options)
+    return reader.log.probes(options, _REMEDY)
 
 
 def recognises_json(record: Record) -> bool:
@@ -124,9 +123,9 @@ def recognises_json(record: Record) -> bool:
     return len(record) == 1 and record.keys() <= _EVENTS and "host" in (inner or ())
 
 
-def read_json(documents: Documents, options: Options) -> Found:
+def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
     options.refuse_columns("fping output")
-    reader = _Reader()
+    reader = _FpingReader()
     for record in documents:
         if event := record.get("resp") or record.get("timeout"):
             reader.probe(event["host"], "", int(event["seq"]), float(event.get("rtt", "nan")))
@@ -135,4 +134,4 @@ def read_json(documents: Documents, options: Options) -> Found:
         elif event := record.get("summary") or record.get("intSum"):
             figures = [float(event[x]) for x in ("rttMin", "rttAvg", "rttMax") if x in event]
             reader.summary(event["host"], "", int(event["xmt"]), int(event["rcv"]), *figures)
-    return reader.log.found(_REMEDY).as_stated(options)
+    return reader.log.probes(options, _REMEDY)

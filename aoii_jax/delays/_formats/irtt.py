@@ -3,12 +3,11 @@
 import math
 import re
 
-from aoii_jax._base.words import unknown
-from aoii_jax._reading.documents import Documents, Record
+from aoii_jax._base.words import named, unknown
+from aoii_jax._reading.documents import JsonValues, Record
 from aoii_jax._reading.opening import Text
-from aoii_jax.delays._figures import FIGURES
-from aoii_jax.delays._found import NANOSECOND, Found, Options
-from aoii_jax.delays._runs import Log, Run
+from aoii_jax.delays._probes import NANOSECOND, Probes, ReadOptions
+from aoii_jax.delays._runs import Run, RunLog
 
 # Go's durations. A code page may have garbled the micro sign.
 _DURATION = r"(-?)(?:(\d{1,3})m)?(\d{1,12}(?:\.\d{1,12})?)(m|n|u|[^\x00-\x7f]{1,3}|\?{1,2}|)s\b"
@@ -27,7 +26,7 @@ _WAYS = {
 _REMEDY = "run irtt client without -q, or with -o FILE, which writes every round trip"
 
 
-def _way(options: Options) -> str:
+def _way(options: ReadOptions) -> str:
     options.refuse_columns("irtt output", but="column")
     asked = str(options.column or "rtt").casefold()
     for way, (short, *_) in _WAYS.items():
@@ -41,19 +40,19 @@ def _in_ms(sign: str, minutes: str | None, digits: str, prefix: str) -> float:
     return -delay if sign else delay
 
 
-def _found(log: Log, way: str, options: Options) -> Found:
-    found = log.found(_REMEDY)
+def _probes(log: RunLog, way: str, options: ReadOptions) -> Probes:
+    found = log.probes(options, _REMEDY)
     if (found.values < 0).any():
         raise ValueError(
             f"some {way} delays are negative, so the two clocks differ: use the round trips with "
-            "--one-way"
+            + named("one_way", True)
         )
     found.column = way
     if way != "rtt":
         found.kind = "table"
         if found.tally()[1]:
             found.note(f"a loss in either direction was counted as a loss of the {way} direction")
-    return found.as_stated(options)
+    return found
 
 
 def _lacks(way: str) -> ValueError:
@@ -68,7 +67,7 @@ def recognises(text: Text) -> bool:
     )
 
 
-def _add(log: Log, run: Run, number: int, delay: float) -> Run:
+def _add(log: RunLog, run: Run, number: int, delay: float) -> Run:
     if not run.takes_next(number, delay):
         if run.summary or (run.first is None and run.starts_again(number)):
             run = log.start(run.host)
@@ -76,8 +75,8 @@ def _add(log: Log, run: Run, number: int, delay: float) -> Run:
     return run
 
 
-def read(text: Text, options: Options) -> Found:
-    way, log = _way(options), Log("irtt output")
+def read(text: Text, options: ReadOptions) -> Probes:
+    way, log = _way(options), RunLog("irtt output")
     label, title, place = _WAYS[way]
     reply = re.compile(rf"seq=(\d{{1,10}}) (?:\S+ )*?{label}={_DURATION}")
     run = log.start()
@@ -100,17 +99,17 @@ def read(text: Text, options: Options) -> Found:
         elif match := _COUNTS.search(line):
             run.summary = int(match[1]), int(match[2])
         elif f"{title} " in line and len(times := re.findall(_DURATION, line)) >= 4:
-            stated = (_in_ms(*times[i]) for i in (0, 1, -2))  # the median may be missing
-            run.figures = dict(zip(FIGURES, stated, strict=True), slack=0)
-    return _found(log, way, options)
+            # The maximum is counted from the end, since the median before it may be missing.
+            run.compare_with((_in_ms(*times[i]) for i in (0, 1, -2)), 0)
+    return _probes(log, way, options)
 
 
 def recognises_json(record: Record) -> bool:
     return "round_trips" in record
 
 
-def read_json(documents: Documents, options: Options) -> Found:
-    way, log = _way(options), Log("irtt JSON", unit=NANOSECOND)
+def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
+    way, log = _way(options), RunLog("irtt JSON", unit=NANOSECOND)
     for result in documents:
         config, stats = result.get("config", {}), result.get("stats", {})
         address = config.get("remote_address", "").rpartition(":")[0].strip("[]")
@@ -124,6 +123,5 @@ def read_json(documents: Documents, options: Options) -> Found:
         if "packets_sent" in stats:
             run.summary = int(stats["packets_sent"]), int(stats["packets_received"])
         if (own := stats.get(way if way == "rtt" else f"{way}_delay", {})).get("mean"):
-            stated = (float(own.get(x, "nan")) for x in ("min", "mean", "max"))
-            run.figures = dict(zip(FIGURES, stated, strict=True), slack=1)
-    return _found(log, way, options)
+            run.compare_with((own.get(x, "nan") for x in ("min", "mean", "max")), 1)
+    return _probes(log, way, options)

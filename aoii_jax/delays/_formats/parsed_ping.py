@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 
-from aoii_jax._reading.documents import Documents, Record
-from aoii_jax.delays._figures import FIGURES
-from aoii_jax.delays._found import Found, Options
-from aoii_jax.delays._runs import ICMP_WRAP, Log, Run
+from aoii_jax._reading.documents import JsonValues, Record
+from aoii_jax.delays._probes import Probes, ReadOptions
+from aoii_jax.delays._runs import ICMP_WRAP, Run, RunLog
 
 # The keys of jc, and those of pingparsing.
 _COUNTS = (("packets_transmitted", "packets_received"), ("packet_transmit", "packet_receive"))
@@ -40,10 +39,10 @@ def _is_new(run: Run, host: str, result: Record) -> bool:
     return run.summary is not None or host != run.host or is_again
 
 
-def read_json(documents: Documents, options: Options) -> Found:
+def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
     if options.column not in ("time_ms", "time"):
         options.refuse_columns("ping's output as JSON")
-    log = Log("ping output in JSON", 1, ICMP_WRAP)
+    log = RunLog("ping output in JSON", 1, ICMP_WRAP)
     run = log.start()
     for result in (x for record in documents for x in _results(record)):
         address = result.get("destination_ip") or ""
@@ -56,8 +55,6 @@ def read_json(documents: Documents, options: Options) -> Found:
         for (sent, received), key in zip(_COUNTS, _FIGURES, strict=True):
             if result.get(sent) is not None:
                 run.summary = int(result[sent]), int(result[received])
-                stated = (float(result.get(key.format(x)) or "nan") for x in ("min", "avg", "max"))
-                run.figures = dict(
-                    zip(FIGURES, stated, strict=True), slack=1 if "rtt" in key else 0.002
-                )
-    return log.found("run ping without -q, and pingparsing with --icmp-reply").as_stated(options)
+                stated = (result.get(key.format(x)) or "nan" for x in ("min", "avg", "max"))
+                run.compare_with(stated, 1 if "rtt" in key else 0.002)
+    return log.probes(options, "run ping without -q, and pingparsing with --icmp-reply")

@@ -1,14 +1,17 @@
-"""Ping. Lines are known by their shape, wherever it starts, so any language and prefix reads."""
+"""Ping's output.
+
+A line is known by its pattern of numbers and signs, wherever in the line that starts, and not by
+its words. So ping may speak any language, and each line may have a prefix such as a time stamp.
+"""
 
 import re
 
 from aoii_jax._base.durations import UNITS
 from aoii_jax._reading.opening import Text
-from aoii_jax.delays._figures import FIGURES
 from aoii_jax.delays._formats import windows_ping
 from aoii_jax.delays._formats.addresses import addresses
-from aoii_jax.delays._found import Found, Options
-from aoii_jax.delays._runs import ICMP_WRAP, Log, Run, Unread
+from aoii_jax.delays._probes import Probes, ReadOptions
+from aoii_jax.delays._runs import ICMP_WRAP, Run, RunLog
 
 _NUMBER = r"\d{1,9}(?:[.,]\d{0,9})?"
 # Nearly every line of a long log, and several times quicker to match.
@@ -74,10 +77,10 @@ def _sender(before: str) -> str:
     return match[1] if match else ""
 
 
-class _Reader:
+class _PingReader:
     def __init__(self) -> None:
-        self.log, self.unread = Log("ping output", 1, ICMP_WRAP), Unread()
-        self.windows = windows_ping.Reader(self.log, self.unread)
+        self.log = RunLog("ping output", 1, ICMP_WRAP)
+        self.windows = windows_ping.WindowsReader(self.log)
         self.run = self.log.start()  # the one that the last line belonged to
         self.by_name: dict[str, Run] = {}
         self.recent: list[tuple[str, Run]] = []  # with the words that name its host in a reply
@@ -128,7 +131,7 @@ class _Reader:
             # A last line that was cut short before its time says nothing about its probe.
             self.untimed += is_whole
             if is_whole:
-                self.unread.add(line)
+                self.log.leave_out(line)
         else:
             if self.run.summary is not None:
                 self.start(self.run.host, None, [])
@@ -150,18 +153,17 @@ class _Reader:
         elif "%" in line and (summary := _SUMMARY.search(line)):
             self.run.summary = int(summary[1]), int(summary[2])
         elif self.run.summary and (figures := _FIGURES.search(line)):
-            stated = (float(x.replace(",", ".")) for x in figures.groups())
-            self.run.figures = dict(zip(FIGURES, stated, strict=True), slack=0.002)
+            self.run.compare_with((x.replace(",", ".") for x in figures.groups()), 0.002)
         elif self.is_windows or windows_ping.is_start(line) or windows_ping.is_evidence(line):
             self.is_windows = True
             self.windows.take(line)
         elif "ttl=" in line.lower():
-            self.unread.add(line)
+            self.log.leave_out(line)
 
 
-def read(text: Text, options: Options) -> Found:
+def read(text: Text, options: ReadOptions) -> Probes:
     options.refuse_columns("ping output")
-    reader = _Reader()
+    reader = _PingReader()
     for line in text.lines():
         if (match := _PLAIN_REPLY.search(line)) and reader.takes_plain(line, match):
             continue
@@ -171,8 +173,6 @@ def read(text: Text, options: Options) -> Found:
             continue
         elif line := line.strip(" \t\n\x1a"):
             reader.other(line)
-    if reader.untimed and not any(x == x for run in reader.log.runs for x in run.values):
+    if reader.untimed and not reader.log.has_delays:
         raise ValueError("these replies to ping have no times: run it with -s 16 or more")
-    found = reader.log.found("run ping without -q or -f")
-    found.note(*reader.unread.notes())
-    return found.as_stated(options)
+    return reader.log.probes(options, "run ping without -q or -f")

@@ -5,8 +5,8 @@ import re
 
 from aoii_jax._reading.layout import is_rule
 from aoii_jax._reading.opening import Text
-from aoii_jax.delays._found import Found, Options
-from aoii_jax.delays._runs import Log, Run, Unread
+from aoii_jax.delays._probes import Probes, ReadOptions
+from aoii_jax.delays._runs import Run, RunLog
 
 _OLD_HEADER = re.compile(r"\s*Source +Destination .*Bytes +Time\(ms\)")
 _NEW_HEADER = re.compile(r"\s*(?:Ping|Id) +Source +Address .*Latency.* Status")
@@ -24,10 +24,10 @@ def recognises(text: Text) -> bool:
     return any(_OLD_HEADER.match(x) or _NEW_HEADER.match(x) for _, x in text.head)
 
 
-def read(text: Text, options: Options) -> Found:
+def read(text: Text, options: ReadOptions) -> Probes:
     if str(options.column).casefold() not in ("latency", "time", "time(ms)"):
         options.refuse_columns("Test-Connection's output")
-    log, runs, unread = Log("Test-Connection's output"), dict[str, Run](), Unread()
+    log, runs = RunLog("Test-Connection's output"), dict[str, Run]()
     destination, is_old = "", False
 
     def add(host: str, delay: float) -> None:
@@ -52,7 +52,5 @@ def read(text: Text, options: Options) -> Found:
         elif is_old and (match := _OLD_ROW.match(line)):
             add(match[1], float(match[3] or "nan"))
         elif runs and re.search(r"\d +\S", line):
-            unread.add(line)
-    found = log.found("")
-    found.note(*unread.notes())
-    return found.as_stated(options)
+            log.leave_out(line)
+    return log.probes(options, "")

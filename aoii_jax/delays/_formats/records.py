@@ -3,20 +3,20 @@
 from collections.abc import Iterator
 from typing import Any
 
-from aoii_jax._reading.documents import Documents, Record, Records, flattened
-from aoii_jax.delays._found import Found, Options
+from aoii_jax._reading.documents import JsonValues, Record, RecordTable, flattened
+from aoii_jax.delays._probes import Probes, ReadOptions
 from aoii_jax.delays._tables import columns
 from aoii_jax.delays._tables import table as tables
 
 
 class _Unfolder:
-    """A record that holds a list of probes stands for them all. They inherit only its host.
+    """Turns a record that holds a list of probes into a row for each, with the record's host.
 
     Attributes:
         stated: what such records say beside their lists, as lines such as "sent: 10".
     """
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: ReadOptions) -> None:
         self.asked = {str(x).casefold() for x in (options.column, options.sent) if x is not None}
         self.stated: list[str] = []
 
@@ -58,10 +58,11 @@ class _Unfolder:
             yield shared | dict(zip(parallel, row, strict=True))
 
 
-def read_json(documents: Documents, options: Options) -> Found:
+def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
     unfolder = _Unfolder(options)
     first = (flattened(x) for x in documents.first if isinstance(x, dict))
     is_nested = any(map(unfolder.lists_of_probes, first))
     rows = (row for x in documents for row in unfolder.rows(x)) if is_nested else documents
-    table = Records(documents.text, rows, columns.vocabulary(options.markers), options.decimal)
-    return tables.read_table(table, options, "JSON", unfolder.stated)
+    table = RecordTable(rows, options.decimal)
+    table.preamble = unfolder.stated
+    return tables.read_table(table, options, "JSON")

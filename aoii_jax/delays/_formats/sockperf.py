@@ -3,11 +3,11 @@
 import re
 
 from aoii_jax._base.words import counted
-from aoii_jax._reading.layout import Layout, Vocabulary, split
+from aoii_jax._reading.delimited import DelimitedTable
+from aoii_jax._reading.layout import TextLayout, Vocabulary, cells_of
 from aoii_jax._reading.opening import Text
-from aoii_jax._reading.table import Table
-from aoii_jax.delays._figures import FIGURES, disagreements, figures_of
-from aoii_jax.delays._found import MICROSECOND, Found, Options
+from aoii_jax.delays._figures import FIGURES, disagreement, disagreements, figures_of
+from aoii_jax.delays._probes import MICROSECOND, Probes, ReadOptions
 from aoii_jax.delays._tables import table as tables
 
 _HEADER = re.compile(r'packet[" ]*([,;\t])[" ]*txTime\(sec\)\W+rxTime\(sec\)\W+\w[\w ]*\(usec\)')
@@ -19,27 +19,25 @@ def recognises(text: Text) -> bool:
     return any(line.startswith("sockperf:") or _HEADER.search(line) for _, line in text.head)
 
 
-def read(text: Text, options: Options) -> Found:
+def read(text: Text, options: ReadOptions) -> Probes:
     number, header = next(((n, y) for n, x in text.head if (y := _HEADER.search(x))), (0, None))
     if not header:
         raise ValueError(
             "this is sockperf's summary, which has no single delays: run it with --full-log FILE"
         )
-    titles = [title.strip() for title in next(split([header.string], header[1]))]
-    layout = Layout(header[1], len(titles), titles, number + 1)
-    table = Table(text, _WORDS, options.decimal, layout)
+    titles = [title.strip() for title in cells_of(header.string, header[1])]
+    layout = TextLayout(header[1], len(titles), titles, number + 1)
+    table = DelimitedTable(text, layout, _WORDS, options.decimal)
     found, _ = tables.collect(table, options, "sockperf's log")
-    words = "\n".join([*table.preamble(), *(",".join(row) for _, row in table.remarks)])
+    words = "\n".join([*table.preamble, *(",".join(row) for _, row in table.remarks)])
 
     def numbers(before: str) -> list[float]:
         return [float(x) for x in re.findall(before + r"(\d{1,15}(?:\.\d+)?)", words)]
 
     read, valid = len(found.values), numbers(r"\[Valid Duration\].*ReceivedMessages=")
     if valid and sum(valid) != read:
-        found.note(
-            f"the file disagrees with its summary, which has {sum(valid):,.0f} received where "
-            f"its rows give {read:,}. Its count of dropped messages was not used"
-        )
+        apart = disagreement(f"{sum(valid):,.0f} received where its rows give {read:,}")
+        found.note(f"{apart}. Its count of dropped messages was not used")
         return found
     if len(valid) > 1:
         found.note(f"the replies of {len(valid)} servers were pooled into one law")

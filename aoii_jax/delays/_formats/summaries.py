@@ -2,10 +2,16 @@
 
 import re
 
+from aoii_jax._base.words import named
 from aoii_jax._reading.opening import Text
-from aoii_jax.delays._found import Options
+from aoii_jax.delays._probes import ReadOptions
 
 _PING = "ping the last hop, as in ping -c 1000 HOST > ping.txt"
+_STAMPS = (
+    "log each message's header.stamp and its time of arrival in two columns, and pass {sent} and "
+    "{received}"
+)
+# Each tool, a pattern that only its output has, and the remedy. Braces stand for our arguments.
 _TOOLS = (
     ("mtr's report", r'Loss% +(?:Drop +|Rcv +)*Snt|^Mtr_Version,|"mtr": ?\{|<MTR ', _PING),
     ("WinMTR's report", r"WinMTR statistics|Sent \| Recv \| Best", _PING),
@@ -14,14 +20,12 @@ _TOOLS = (
     (
         "the output of ros2 topic delay or rostopic delay",
         r"average delay: -?\d[\d.]*\s+(?:.*\s)?min: ",
-        "log each message's header.stamp and its time of arrival in two columns, and pass --sent "
-        "and --received",
+        _STAMPS,
     ),
     (
         "the output of ros2 topic hz or rostopic hz",
         r"average rate: \d[\d.]*\s+min: ",
-        "log each message's header.stamp and its time of arrival in two columns, and pass --sent "
-        "and --received",
+        _STAMPS,
     ),
     (
         "iperf's report",
@@ -41,16 +45,18 @@ _TOOLS = (
     (
         "ApacheBench's report",
         r"This is ApacheBench|Percentage of the requests served",
-        "run ab -g FILE, and pass --column ttime --unit ms",
+        "run ab -g FILE, and pass {column} and {unit}",
     ),
     ("a router's summary of ping", r"Success rate is \d+ percent", _PING),
 )
 
 
-def refuse(text: Text, options: Options) -> None:
-    """A column that the user chose is read all the same."""
+def refuse(text: Text, options: ReadOptions) -> None:
+    """Raise for the output of such a tool, unless the user has chosen a column to read."""
     for what, pattern, remedy in _TOOLS:
         if options.column is None and re.search(pattern, text.start[:8000], re.MULTILINE):
+            ends = {name: named(name) for name in ("sent", "received")}
             raise ValueError(
-                f"this is {what}, which has summaries and no single delays of one link: {remedy}"
+                f"this is {what}, which has summaries and no single delays of one link: "
+                + remedy.format(column=named("column", "ttime"), unit=named("unit", "ms"), **ends)
             )

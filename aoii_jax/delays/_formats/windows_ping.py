@@ -4,7 +4,7 @@ import math
 import re
 
 from aoii_jax.delays._formats.addresses import addresses
-from aoii_jax.delays._runs import Log, Run, Unread
+from aoii_jax.delays._runs import Run, RunLog
 
 # Before TTL any word is the unit: Spanish has "m", and a code page may have garbled it.
 _REPLY = re.compile(r"[=<] ?(\d{1,9}(?:[.,]\d{1,9})?) ?[^\s\d=<]{1,12} +TTL ?=", re.IGNORECASE)
@@ -81,11 +81,11 @@ def _is_sentence(line: str) -> bool:
     )
 
 
-class Reader:
+class WindowsReader:
     """Takes the lines that are not those of a Unix ping."""
 
-    def __init__(self, log: Log, unread: Unread) -> None:
-        self.log, self.unread = log, unread
+    def __init__(self, log: RunLog) -> None:
+        self.log = log
         self.run: Run | None = None
         self.heading = ""  # until a probe shows it to start a run, or counts to end one
         self.has_heading = False
@@ -145,11 +145,11 @@ class Reader:
         elif counts := _counts(line):
             self._summary(*counts)
         elif run and run.summary and len(numbers := _ASSIGNED.findall(line)) == 3:
-            least, most, mean = map(float, numbers)
-            run.figures = {"minimum": least, "mean": mean, "maximum": most, "slack": 1}
+            least, most, mean = numbers
+            run.compare_with((least, mean, most), 1)
         elif run and _RESUMES.search(line):  # Ctrl+Break prints totals, and goes on
             run.summary, run.figures = None, {}
         elif in_run and _is_sentence(line) and not self.is_english:
             self._open_run().append()
         elif in_run and ("=" in line or _is_sentence(line)):
-            self.unread.add(line)
+            self.log.leave_out(line)

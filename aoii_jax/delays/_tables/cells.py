@@ -9,13 +9,14 @@ from fractions import Fraction
 import numpy as np
 
 from aoii_jax._base.durations import MILLISECOND
+from aoii_jax._base.words import named
 from aoii_jax._reading.cells import parse_number, tidy
-from aoii_jax._reading.numbers import Numbers, plain_floats
+from aoii_jax._reading.numbers import NumberReader, plain_floats
 from aoii_jax._reading.table import Table
-from aoii_jax.delays._found import Options
+from aoii_jax.delays._probes import ReadOptions
 from aoii_jax.delays._tables.words import LOSS_WORDS, REMARK
 
-# Among the delays, where NaN is a loss.
+# These stand among the delays for a blank cell and for a histogram's open bin. NaN is a loss.
 BLANK, OVERFLOW = -1.0, -2.0
 MOST_COUNTED = 10**15
 
@@ -25,13 +26,13 @@ _OPEN_BIN = re.compile(r"(>=?|≥) ?\d.*|\d[\d.,]* ?\w* ?\+|\+?inf|more|over(flo
 _BIN = re.compile(r"[\[(]?\d[\d.]* ?(?:-|–|\.\.|to|, ) ?(\d[\d.]* ?[^\W\d]*)[\])]?|(?:<=|≤) ?(.*)")
 
 
-def label_of(table: Table, at: int) -> str:
-    return f"column {table.layout.label(at)!r}" if table.layout.header else table.layout.label(at)
-
-
-def losses_of(table: Table, options: Options) -> frozenset[str]:
+def losses_of(table: Table, options: ReadOptions) -> frozenset[str]:
     """JSON's null is how a program says that no reply came."""
     return LOSS_WORDS | options.markers | ({"null"} if table.row_name == "record" else set())
+
+
+def lacks_unit(column: str) -> ValueError:
+    return ValueError(f"{column} names no unit: pass {named('unit')} with s, ms, us or ns")
 
 
 def _filled(
@@ -42,7 +43,10 @@ def _filled(
     place: Callable[[int], str],
     known: dict[str, float],
 ) -> np.ndarray:
-    """Nearly every cell is one that `float` reads. The others tend to repeat."""
+    """Fill in the `rest` of the values: those whose cells `float` could not read.
+
+    `spell` is slow, and such cells tend to repeat, so its results are remembered in `known`.
+    """
     if len(known) > _REMEMBERED:
         known.clear()
     indices = np.flatnonzero(rest).tolist()
@@ -56,11 +60,13 @@ def _filled(
     return values
 
 
-class Delays:
+class DelayCells:
+    """Reads a column of delays, a batch at a time. `in_bins` says that it is a histogram's."""
+
     def __init__(
-        self, table: Table, at: int, options: Options, unit: Fraction | None, in_bins: bool
+        self, table: Table, at: int, options: ReadOptions, unit: Fraction | None, in_bins: bool
     ) -> None:
-        self.numbers, self.label = Numbers(table, at), label_of(table, at)
+        self.numbers, self.label = NumberReader(table, at), table.described(at)
         self.losses, self.unit, self.in_bins = losses_of(table, options), unit, in_bins
         markers = filter(None, map(parse_number, options.markers))
         self.lost_values = [float(x.value(self.numbers.mark or ".") or 0) for x in markers]
@@ -93,10 +99,10 @@ class Delays:
             cause = "not a delay" if value is None else "negative" if value < 0 else "too large"
             raise ValueError(
                 f"{cell.strip()!r:.60} in {self.label} is {cause}. If it marks a lost packet, pass "
-                f"--loss-marker={cell.strip()!r:.60}"
+                f"it to {named('loss_markers')}"
             )
         if unit is None and self.unit is None:
-            raise ValueError(f"{self.label} names no unit: pass --unit with s, ms, us or ns")
+            raise lacks_unit(self.label)
         return float(Fraction(value) * unit / (self.unit or MILLISECOND)) if unit else float(value)
 
 
@@ -104,8 +110,8 @@ def count_in(cell: str) -> float:
     number = parse_number(tidy(cell))
     if not tidy(cell):
         raise ValueError(
-            "the count is blank: write it, or 0, or pass --count-column none if this is no "
-            "histogram"
+            f"the count is blank: write it, or 0, or pass {named('count_column', 'none')} if this "
+            "is no histogram"
         )
     value = number.value(".") if number and not number.unit else None
     if number and number.is_ambiguous:  # counts are whole

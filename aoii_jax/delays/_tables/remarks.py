@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from aoii_jax._reading.cells import parse_number, tidy
 from aoii_jax._reading.table import Table
-from aoii_jax.delays._figures import FIGURES, disagreements, figures_of
-from aoii_jax.delays._found import Found
-from aoii_jax.delays._tables.columns import Roles
+from aoii_jax.delays._figures import FIGURES, disagreement, disagreements, figures_of
+from aoii_jax.delays._probes import Probes
+from aoii_jax.delays._tables.columns import DelayColumns
 from aoii_jax.delays._tables.words import REMARK, TOTALS
 
 _THINGS = r"(?:packets?|messages?|probes?|pings?|samples?|frames?)"
@@ -30,7 +30,7 @@ def _tally(words: str, lines: Sequence[str]) -> int | None:
     return sum(numbers) if numbers else None
 
 
-def _count_losses(found: Found, lines: Sequence[str]) -> None:
+def _count_losses(found: Probes, lines: Sequence[str]) -> None:
     """A count of losses is believed if a second figure shows that it is about these rows."""
     sent, received, lost = (_tally(words, lines) for words in _TALLIES.values())
     delivered, missed = found.tally()
@@ -56,10 +56,10 @@ def _count_losses(found: Found, lines: Sequence[str]) -> None:
         share, read = float(match[1] or match[2]), 100 * missed / (delivered + missed)
         apart = [f"a loss of {share:g}% where its rows give {read:.3g}%"] * (abs(share - read) > 1)
     if apart:
-        found.note(f"the file disagrees with its summary, which has {', '.join(apart)}")
+        found.note(disagreement(", ".join(apart)))
 
 
-def _compare_row(found: Found, row: list[str], roles: Roles, mark: str) -> None:
+def _compare_row(found: Probes, row: list[str], roles: DelayColumns, mark: str) -> None:
     label, _, rest = tidy(row[0]).replace("=", ":").partition(":")
     name = next((x for x, y in TOTALS.items() if re.match(rf"({y})\b", label)), None)
     at = roles.counts if name == "total" else roles.delay[0] if len(roles.delay) == 1 else None
@@ -71,20 +71,19 @@ def _compare_row(found: Found, row: list[str], roles: Roles, mark: str) -> None:
     if name == "total":
         delivered, lost = found.tally()
         if {value, int(re.sub(r"\D", "", number.digits))}.isdisjoint((delivered, delivered + lost)):
-            found.note(
-                f"the file disagrees with its summary, which has a total of {cell.strip()} where "
-                f"its rows give {delivered + lost:,}"
-            )
+            rows = f"its rows give {delivered + lost:,}"
+            found.note(disagreement(f"a total of {cell.strip()} where {rows}"))
     elif name in FIGURES:
         slack = 10.0 ** int(value.as_tuple().exponent)
         read = figures_of(found.values, found.counts)
         found.note(*disagreements({name: float(value)}, read, found.unit, slack))
 
 
-def compare(found: Found, table: Table, roles: Roles, above: Sequence[str]) -> None:
+def compare(found: Probes, table: Table, roles: DelayColumns) -> None:
+    """Warn where the table's remarks disagree with its rows, and add the losses that they count."""
     totals = [(line, row) for line, row in table.remarks if REMARK.fullmatch(tidy(row[0]))]
     found.note(*(f"line {line} was left out, as a row of totals" for line, _ in totals[:5]))
-    lines = [*above, *(", ".join(row) for _, row in table.remarks)]
+    lines = [*table.preamble, *(", ".join(row) for _, row in table.remarks)]
     rows = [row for _, row in totals] + [
         [x.strip("# ")] for x in lines if re.match(r"\W*(?i:mean|av)", x)
     ]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from aoii_jax._base.words import counted
-from aoii_jax.delays._found import Found
+from aoii_jax._base.words import counted, named
+from aoii_jax.delays._probes import Probes
 
 _REORDERED = 64  # a number that falls back further starts a new run
 _SPARSEST = 100  # numbers for each row. More than that counts something else, such as bytes
@@ -25,11 +25,11 @@ def _gaps(numbers: np.ndarray, owners: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return rows, np.where(is_new, 0, np.diff(numbers[rows], prepend=0)).astype(np.int64)
 
 
-def count_gaps(found: Found, numbers: np.ndarray, label: str, certainty: int) -> None:
+def count_gaps(found: Probes, numbers: np.ndarray, label: str, certainty: int) -> None:
     """`certainty` is 2 if the user named the column, 1 if its title did, and otherwise 0."""
     known = np.flatnonzero((numbers % 1 == 0) & (abs(numbers) < 2**53))
     if certainty == 2 and not len(known):
-        raise ValueError(f"--sequence: {label} holds no whole numbers")
+        raise ValueError(f"{named('sequence')}: {label} holds no whole numbers")
     if len(known) < 2:
         return
     # Hosts that never repeat each other's numbers share one sequence.
@@ -48,7 +48,11 @@ def count_gaps(found: Found, numbers: np.ndarray, label: str, certainty: int) ->
         found.insert_losses(known[rows], gaps)
         if certainty == 1:
             found.note(
-                f"{skips}, which were counted as losses. If they are not, pass --sequence none"
+                f"{skips}, which were counted as losses. If they are not, pass "
+                + named("sequence", "none")
             )
     else:
-        found.note(f"{skips}, which were not counted. If they are losses, name it with --sequence")
+        found.note(
+            f"{skips}, which were not counted. If they are losses, name it with "
+            + named("sequence")
+        )

@@ -1,28 +1,34 @@
 """Delays as the difference between a time of sending and a time of arrival."""
 
+import functools
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 import numpy as np
 
+from aoii_jax._base.words import named
 from aoii_jax._reading.cells import tidy
-from aoii_jax._reading.layout import unit_in
 from aoii_jax._reading.table import Table
-from aoii_jax._reading.times import Times, parse_times
-from aoii_jax.delays._found import Options
-from aoii_jax.delays._tables.cells import BLANK, label_of, losses_of
+from aoii_jax._reading.times import AmbiguousDates, Times, parse_times
+from aoii_jax._reading.titles import unit_in
+from aoii_jax.delays._probes import ReadOptions
+from aoii_jax.delays._tables.cells import BLANK, lacks_unit, losses_of
 
 
 def _parsed(
     cells: Sequence[str], unit: Fraction | None, line: Callable[[int], int], pairs: bool
 ) -> Times:
-    """Of two readings of day and month, the right one gives the shorter delays."""
+    """With `pairs`, the cells are times of sending and of arrival by turns. If day and month could
+    be either way round, the order that gives the shorter delays is then taken."""
+    parse = functools.partial(
+        parse_times, cells, unit=unit, line=line, order_argument=None, unit_argument="unit"
+    )
     try:
-        return parse_times(cells, unit=unit, line=line)
-    except ValueError as error:
-        if not pairs or "is ambiguous" not in str(error):
-            raise ValueError(str(error).replace("--time-unit", "--unit")) from None
-    readings = (parse_times(cells, order=x, unit=unit, line=line) for x in ("dmy", "mdy"))
+        return parse()
+    except AmbiguousDates:
+        if not pairs:
+            raise
+    readings = (parse(order=x) for x in ("dmy", "mdy"))
     return min(readings, key=lambda x: abs(x.ns[1::2] - x.ns[::2])[x.known[1::2]].sum(dtype=float))
 
 
@@ -32,7 +38,7 @@ def differences(
     cells: list[list[str]],
     lines: list[int],
     failed: np.ndarray,
-    options: Options,
+    options: ReadOptions,
 ) -> tuple[np.ndarray, list[str]]:
     """In nanoseconds. What was sent and has no time of arrival was lost."""
     losses = losses_of(table, options)
@@ -41,7 +47,7 @@ def differences(
     arrivals = [
         "" if y or x in marked else x for x, y in zip(cells[1], failed.tolist(), strict=True)
     ]
-    titles = [table.layout.label(at) for at in ends]
+    titles = [table.label(at) for at in ends]
     units = [options.unit or unit_in(title) for title in titles]
     if None in units or units[0] == units[1]:
         both = [""] * (2 * len(lines))
@@ -54,19 +60,17 @@ def differences(
         sent = _parsed(cells[0], units[0], lines.__getitem__, False)
         received = _parsed(arrivals, units[1], lines.__getitem__, False)
     if sent.guessed_unit:
-        raise ValueError(
-            f"{label_of(table, ends[0])} names no unit: pass --unit with s, ms, us or ns"
-        )
+        raise lacks_unit(table.described(ends[0]))
     delays = (received.ns - sent.ns).astype(float)
     for bad, why in (
         (received.known & ~sent.known, "has a time of arrival but none of sending"),
         (
             received.known & (delays < 0),
-            "arrives before it was sent. Check that the two clocks agree, and the order of --sent "
-            "and --received. If its time marks a loss, pass it as --loss-marker",
+            "arrives before it was sent. Check that the two clocks agree, and the order of "
+            f"{named('sent')} and {named('received')}. If its time marks a loss, pass it to "
+            + named("loss_markers"),
         ),
     ):
         if bad.any():
             raise ValueError(f"{table.row_name} {lines[int(np.argmax(bad))]}: the probe {why}")
-    notes = [x for x in sent.notes if "--date-order" not in x]
-    return np.where(received.known, delays, np.where(sent.known, np.nan, BLANK)), notes
+    return np.where(received.known, delays, np.where(sent.known, np.nan, BLANK)), list(sent.notes)

@@ -1,16 +1,15 @@
 """Columns that say whether each probe came through."""
 
-import collections
 import itertools
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
+from aoii_jax._base.words import counted, named
 from aoii_jax._reading.cells import parse_number, tidy
-from aoii_jax._reading.table import Table
-from aoii_jax.delays._tables.cells import label_of
-from aoii_jax.delays._tables.columns import plain
+from aoii_jax._reading.columns import Column
+from aoii_jax._reading.table import CodedCells, Table
 from aoii_jax.delays._tables.words import LOSS_WORDS
 
 _OK, _FAILED, _UNKNOWN = range(3)
@@ -34,15 +33,17 @@ _YES, _NO = {"true", "yes", "y", "ja", "wahr"}, {"false", "no", "n", "nein", "fa
 _NOTHING = {"", "null", "none", "nan", "na", "n/a", "-"}
 
 
-class Status:
-    """`sense` is 1 if the title says success, -1 if failure, and 0 if only the cells do."""
+class StatusColumn:
+    """A column whose cells say whether each probe came through.
 
-    def __init__(self, table: Table, at: int, sense: int, markers: frozenset[str]) -> None:
-        self.at, self.sense, self.markers = at, sense, (markers | LOSS_WORDS) - {""}
-        self.label, self.first = label_of(table, at), set(map(tidy, table.sample(at)))
-        self._ids: dict[str, int] = collections.defaultdict(itertools.count().__next__)
-        self._verdicts: list[int] = []
-        self._batches: list[np.ndarray] = []
+    `sense` is 1 under a title such as "success", where a true cell means that it did, and -1 under
+    one such as "lost". It is 0 under one such as "status", where only the cells' words tell.
+    """
+
+    def __init__(self, table: Table, column: Column, sense: int, markers: frozenset[str]) -> None:
+        self.at, self.sense, self.markers = column.at, sense, (markers | LOSS_WORDS) - {""}
+        self.label, self.is_http = table.described(column.at), "200" in column.cells
+        self._cells, self._verdicts = CodedCells(), list[int]()
 
     def _verdict(self, text: str) -> int:
         number = parse_number(text.removesuffix("%"))
@@ -57,19 +58,18 @@ class Status:
             return _OK if value == 0 else _UNKNOWN
         if _GOOD.fullmatch(text) or _GOOD_STATUS.fullmatch(text) or text == "no error":
             return _OK
-        is_http = value == 0 and "200" in self.first
+        is_http = value == 0 and self.is_http
         return _FAILED if self.sense < 0 or is_http or _BAD.search(text) else _UNKNOWN
 
     def failed(self, cells: Sequence[str]) -> np.ndarray:
-        ids = np.array(list(map(self._ids.__getitem__, cells)))
-        new = itertools.islice(self._ids, len(self._verdicts), None)
+        codes = self._cells.add(cells)
+        new = itertools.islice(self._cells.distinct, len(self._verdicts), None)
         self._verdicts += [self._verdict(tidy(cell)) for cell in new]
-        self._batches.append(ids)
-        return np.array([self._verdicts[i] == _FAILED for i in ids.tolist()])
+        return np.array([self._verdicts[i] == _FAILED for i in codes.tolist()])
 
     def settle(self, has_delay: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """A word that is not known means a loss if it never comes with a delay."""
-        ids, names = np.concatenate(self._batches), [cell.strip() for cell in self._ids]
+        ids, names = self._cells.codes(), [cell.strip() for cell in self._cells.distinct]
         unknown = np.array(self._verdicts) == _UNKNOWN
         timed = np.bincount(ids[has_delay], minlength=len(names)) > 0
         doubtful = [repr(names[i][:30]) for i in np.flatnonzero(unknown & timed)]
@@ -77,7 +77,7 @@ class Status:
         if doubtful and timed.sum() > 1:
             notes.append(
                 f"rows with {', '.join(doubtful[:5])} in {self.label} have delays, and were "
-                "counted as delivered. If one marks a failure, pass it as --loss-marker"
+                f"counted as delivered. If one marks a failure, pass it to {named('loss_markers')}"
             )
         lost = unknown & ~timed & timed.any()
         if lost.any():
@@ -99,11 +99,23 @@ def _sense(title: str, cells: set[str]) -> int | None:
     return 0 if _STATUS.fullmatch(title) or is_words else None
 
 
-def statuses(table: Table, used: set[int | None], markers: frozenset[str]) -> list[Status]:
-    found = []
-    for at in (x for x in range(table.layout.width) if x not in used):
-        title = plain(table.layout.header[at].rpartition(".")[2]) if table.layout.header else ""
-        sense = _sense(title, set(map(tidy, table.sample(at))))
-        if sense is not None:
-            found.append(Status(table, at, sense, markers))
-    return found
+def statuses(table: Table, used: set[int | None], markers: frozenset[str]) -> list[StatusColumn]:
+    columns = (Column(table, at) for at in range(table.width) if at not in used)
+    senses = ((x, _sense(x.last_name, set(x.cells))) for x in columns)
+    return [StatusColumn(table, x, sense, markers) for x, sense in senses if sense is not None]
+
+
+def mark_losses(values: np.ndarray, checks: list[StatusColumn], failed: np.ndarray) -> list[str]:
+    """Set to NaN the values of the rows whose status says that they failed. Returns warnings."""
+    notes = []
+    if timed := int((failed & (values > 0)).sum()):
+        notes.append(
+            f"counted as lost {counted(timed, 'row')} with a delay, where "
+            f"{' or '.join(x.label for x in checks)} says that the probe failed"
+        )
+    values[failed] = np.nan
+    for check in checks:
+        lost, more = check.settle(values >= 0)
+        values[lost] = np.nan
+        notes += more
+    return notes

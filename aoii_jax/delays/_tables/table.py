@@ -1,24 +1,24 @@
 """Read the delays of a table or a histogram."""
 
 import collections
-import itertools
 import re
-from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
 
 from aoii_jax._base.durations import MILLISECOND, UNITS, unit_name
-from aoii_jax._base.words import counted
+from aoii_jax._base.words import counted, named
 from aoii_jax._reading.cells import tidy
-from aoii_jax._reading.layout import unit_in
+from aoii_jax._reading.delimited import DelimitedTable
+from aoii_jax._reading.layout import detect
 from aoii_jax._reading.numbers import plain_floats
 from aoii_jax._reading.opening import Text
-from aoii_jax._reading.table import Table
-from aoii_jax.delays._found import NANOSECOND, Found, Options
+from aoii_jax._reading.table import CodedCells, Table
+from aoii_jax._reading.titles import unit_in, without_unit
+from aoii_jax.delays._probes import NANOSECOND, Probes, ReadOptions
 from aoii_jax.delays._tables import cells, columns, remarks, sequence, stamps, status
-from aoii_jax.delays._tables.cells import BLANK, MOST_COUNTED, OVERFLOW, label_of
-from aoii_jax.delays._tables.columns import Roles
+from aoii_jax.delays._tables.cells import BLANK, MOST_COUNTED, OVERFLOW
+from aoii_jax.delays._tables.columns import DelayColumns
 from aoii_jax.delays._tables.words import STATISTIC
 
 # The exports of PowerShell 7 and 5, and JMeter's, are in milliseconds and do not say so.
@@ -29,9 +29,9 @@ _IN_MILLISECONDS = (
 )
 
 
-def _unit(table: Table, at: int, options: Options, notes: list[str]) -> Fraction | None:
-    titles = [tidy(title) for title in table.layout.header or []]
-    stated = unit_in(table.layout.header[at]) if table.layout.header else None
+def _unit(table: Table, at: int, options: ReadOptions, notes: list[str]) -> Fraction | None:
+    titles = [tidy(title) for title in table.header or []]
+    stated = unit_in(table.title(at))
     if stated is None and any(known <= set(titles) for known in _IN_MILLISECONDS):
         stated = MILLISECOND
     if stated is None and "unit" in titles:
@@ -41,82 +41,66 @@ def _unit(table: Table, at: int, options: Options, notes: list[str]) -> Fraction
         stated = units.pop() if units else None
     if stated and options.unit and stated != options.unit:
         asked = unit_name(options.unit)
-        notes.append(f"{label_of(table, at)} was read in {asked}, as asked, against its title")
+        notes.append(f"{table.described(at)} was read in {asked}, as asked, against its title")
     return options.unit or stated
 
 
-class _Rows:
-    """One pass over a table, which leaves an array for each column that has a role."""
+def _read_rows(
+    table: Table, roles: DelayColumns, options: ReadOptions, format: str
+) -> tuple[Probes, np.ndarray | None]:
+    """One pass over a table. It gives a value for each row, and the rows' sequence numbers."""
+    used = {*roles.delay, roles.counts, roles.host, roles.numbers}
+    checks = status.statuses(table, used, options.markers)
+    wanted = list(dict.fromkeys(x for x in [*roles.delay, *used] if x is not None))
+    wanted += [x.at for x in checks]
+    first, has_two_times, notes = roles.delay[0], len(roles.delay) == 2, list[str]()
+    unit = NANOSECOND if has_two_times else _unit(table, first, options, notes)
+    delays = cells.DelayCells(table, first, options, unit, roles.counts is not None)
+    hosts, mark = CodedCells(), table.decimal or table.usual_mark
+    parts: dict[str, list[np.ndarray]] = collections.defaultdict(list)
+    times, all_lines = [list[str](), list[str]()], list[int]()
+    for lines, batch in table.batches(*wanted):
+        column = dict(zip(wanted, batch, strict=True))
 
-    def __init__(self, table: Table, roles: Roles, options: Options) -> None:
-        self.notes: list[str] = []
-        self.numbered = roles.counter if roles.sequence is None else roles.sequence
-        used = {*roles.delay, roles.counts, roles.host, self.numbered}
-        checks = status.statuses(table, used, options.markers)
-        wanted = list(dict.fromkeys(x for x in [*roles.delay, *used] if x is not None))
-        wanted += [x.at for x in checks]
-        first, *second = roles.delay
-        unit = NANOSECOND if second else _unit(table, first, options, self.notes)
-        delays = cells.Delays(table, first, options, unit, roles.counts is not None)
-        mark = table.decimal or ("," if table.layout.delimiter == ";" else ".")
-        self.unit = unit or MILLISECOND
-        self.hosts: dict[str, int] = collections.defaultdict(itertools.count().__next__)
-        parts: dict[str, list[np.ndarray]] = collections.defaultdict(list)
-        times, all_lines = [list[str](), list[str]()], list[int]()
-        for lines, found in table.batches(*wanted):
-            column = dict(zip(wanted, found, strict=True))
+        def place(index: int, lines: list[int] = lines) -> str:
+            return f"{table.row_name} {lines[index]}"
 
-            def place(index: int, lines: list[int] = lines) -> str:
-                return f"{table.row_name} {lines[index]}"
-
-            failed = np.zeros(len(lines), bool)
-            for check in checks:
-                failed |= check.failed(column[check.at])
-            parts["failed"].append(failed)
-            if second:
-                all_lines += lines
-                for kept, at in zip(times, roles.delay, strict=True):
-                    kept += column[at]
-            else:
-                parts["values"].append(delays.read(column[first], failed, place))
-            if roles.counts is not None:
-                unused = np.array([not x.strip() for x in column[roles.counts]])
-                unused &= False if second else parts["values"][-1] == BLANK
-                parts["counts"].append(cells.read_counts(column[roles.counts], unused, mark, place))
-            if roles.host is not None:
-                names = map(str.strip, column[roles.host])
-                parts["owners"].append(np.array(list(map(self.hosts.__getitem__, names))))
-            if self.numbered is not None:
-                parts["numbers"].append(plain_floats(column[self.numbered]))
-        if not parts:
-            raise ValueError(f"found no delays in {label_of(table, first)}")
-        self.arrays = {name: np.concatenate(some) for name, some in parts.items()}
-        failed = self.arrays.pop("failed")
-        if second:
-            self.arrays["values"], notes = stamps.differences(
-                table, roles.delay, times, all_lines, failed, options
-            )
-            self.notes += notes
-        if delays.has_ranges:
-            self.notes.append("each bin's delays were taken at its upper edge")
-        self._apply(checks, failed)
-
-    def _apply(self, checks: list[status.Status], failed: np.ndarray) -> None:
-        values = self.arrays["values"]
-        if timed := int((failed & (values > 0)).sum()):
-            labels = " or ".join(x.label for x in checks)
-            self.notes.append(
-                f"counted as lost {counted(timed, 'row')} with a delay, where {labels} says that "
-                "the probe failed"
-            )
-        values[failed] = np.nan
+        failed = np.zeros(len(lines), bool)
         for check in checks:
-            lost, notes = check.settle(values >= 0)
-            values[lost] = np.nan
-            self.notes += notes
+            failed |= check.failed(column[check.at])
+        parts["failed"].append(failed)
+        if has_two_times:
+            all_lines += lines
+            for kept, at in zip(times, roles.delay, strict=True):
+                kept += column[at]
+        else:
+            parts["values"].append(delays.read(column[first], failed, place))
+        if roles.counts is not None:
+            unused = np.array([not x.strip() for x in column[roles.counts]])
+            unused &= False if has_two_times else parts["values"][-1] == BLANK
+            parts["counts"].append(cells.read_counts(column[roles.counts], unused, mark, place))
+        if roles.host is not None:
+            hosts.add(list(map(str.strip, column[roles.host])))
+        if roles.numbers is not None:
+            parts["numbers"].append(plain_floats(column[roles.numbers]))
+    if not parts:
+        raise ValueError(f"found no delays in {table.described(first)}")
+    arrays = {name: np.concatenate(some) for name, some in parts.items()}
+    values, failed, counts = arrays.get("values"), arrays["failed"], arrays.get("counts")
+    if values is None:
+        values, notes = stamps.differences(table, roles.delay, times, all_lines, failed, options)
+    if delays.has_ranges:
+        notes.append("each bin's delays were taken at its upper edge")
+    kind = "table" if counts is None else "histogram"
+    title = " - ".join(table.label(at) for at in reversed(roles.delay))
+    found = Probes(format or f"a {kind}", kind, unit or MILLISECOND, values, counts, title)
+    found.hosts = list(hosts.distinct)
+    found.owners = hosts.codes() if len(found.hosts) > 1 else None
+    found.note(*notes, *status.mark_losses(values, checks, failed))
+    return found, arrays.get("numbers")
 
 
-def _check_counts(counts: np.ndarray, roles: Roles, options: Options) -> None:
+def _check_counts(counts: np.ndarray, roles: DelayColumns, options: ReadOptions) -> None:
     if counts.sum(dtype=float) > MOST_COUNTED:
         raise ValueError(f"the counts add up to more than the limit of {MOST_COUNTED:,}")
     is_first = roles.counts is not None and roles.counts < roles.delay[0]
@@ -124,15 +108,16 @@ def _check_counts(counts: np.ndarray, roles: Roles, options: Options) -> None:
     if options.count_column is None and rises:
         raise ValueError(
             "the column of counts goes up by one in each row, like a row number: pass "
-            "--count-column with none, or with its name if this is a histogram"
+            f"{named('count_column')} with none, or with its name if this is a histogram"
         )
 
 
-def _doubts(found: Found, title: str, width: int) -> None:
-    if STATISTIC.search(columns.plain(title)):
+def _doubts(found: Probes, width: int) -> None:
+    """Warn of values that may not be single delays."""
+    if STATISTIC.search(without_unit(found.column or "")):
         found.note(
-            f"{title!r} seems to hold summaries, which hide the spread and the losses of single "
-            "delays: record one row for each probe"
+            f"{found.column!r} seems to hold summaries, which hide the spread and the losses of "
+            "single delays: record one row for each probe"
         )
     if found.counts is not None:
         return
@@ -140,7 +125,7 @@ def _doubts(found: Found, title: str, width: int) -> None:
     if len(steps) >= 7 and (steps > 0).all() and (width > 1 or (steps == 1).all()):
         found.note(
             "the delays rise in every row, like row numbers, a clock or the bins of a histogram: "
-            "check --column and --count-column"
+            f"check {named('column')} and {named('count_column')}"
         )
     seen = found.values[found.values > 0]
     if not len(seen):
@@ -154,20 +139,20 @@ def _doubts(found: Found, title: str, width: int) -> None:
         found.note(
             f"{value:g} lies far from the other delays, in "
             f"{counted(int((found.values == value).sum()), 'row')}. If it marks a lost packet, "
-            f"pass --loss-marker={value:g}"
+            f"pass {named('loss_markers', int(value))}"
         )
 
 
-def _drop_blanks(found: Found, table: Table) -> None:
+def _drop_blanks(found: Probes, table: Table) -> None:
     is_blank = found.values == BLANK
     owners = np.zeros(len(is_blank), int) if found.owners is None else found.owners
     for owner, count in enumerate(np.bincount(owners[is_blank]).tolist()):
         found.skipped[found.hosts[owner] if found.hosts else ""] += count
-    found.skipped[""] += table.empty_rows * (table.layout.width == 1)
+    found.skipped[""] += table.empty_rows * (table.width == 1)
     if is_blank.any() and found.counts is None:
         found.note(
             f"left out {counted(int(is_blank.sum()), 'row')} with a blank for a delay. If a blank "
-            "means a loss, pass --loss-marker=''"
+            f"means a loss, pass '' to {named('loss_markers')}"
         )
     elif found.counts is not None:
         unplaced = int(found.counts[is_blank].sum())
@@ -178,45 +163,39 @@ def _drop_blanks(found: Found, table: Table) -> None:
     found.owners = None if found.owners is None else found.owners[~is_blank]
 
 
-def collect(table: Table, options: Options, format: str = "") -> tuple[Found, Roles]:
-    roles = columns.roles(table, options)
-    rows = _Rows(table, roles, options)
-    values, counts = rows.arrays["values"], rows.arrays.get("counts")
-    kind = "table" if counts is None else "histogram"
-    title = " - ".join(table.layout.label(at) for at in reversed(roles.delay))
-    found = Found(format or f"a {kind}", kind, rows.unit, values, counts, title, list(rows.hosts))
-    found.owners = rows.arrays["owners"] if len(rows.hosts) > 1 else None
-    found.note(*rows.notes)
+def collect(table: Table, options: ReadOptions, format: str = "") -> tuple[Probes, DelayColumns]:
+    """A table's probes, before they are compared with what it says about itself."""
+    roles = columns.find_columns(table, options)
+    found, numbers = _read_rows(table, roles, options, format)
+    values, counts = found.values, found.counts
     if counts is not None:
         _check_counts(counts, roles, options)
         if over := int(counts[values == OVERFLOW].sum()):
             found.note(f"the histogram's overflow, {counted(over, 'delay')}, was counted as lost")
         values[values == OVERFLOW] = np.nan
-    if rows.numbered is not None and (values != BLANK).any():
-        certainty = (roles.sequence is not None) + (options.sequence is not None)
-        sequence.count_gaps(
-            found, rows.arrays["numbers"], label_of(table, rows.numbered), certainty
-        )
+    if numbers is not None and roles.numbers is not None and (values != BLANK).any():
+        certainty = roles.is_sequence + (options.sequence is not None)
+        sequence.count_gaps(found, numbers, table.described(roles.numbers), certainty)
     _drop_blanks(found, table)
-    if "" in options.markers and table.layout.width == 1 and table.empty_rows:
+    if "" in options.markers and table.width == 1 and table.empty_rows:
         found.add_losses(found.skipped.pop(""))
     if not any(found.tally()):
-        raise ValueError(f"found no delays in {label_of(table, roles.delay[0])}")
-    _doubts(found, title, table.layout.width)
+        raise ValueError(f"found no delays in {table.described(roles.delay[0])}")
+    _doubts(found, table.width)
     return found, roles
 
 
-def read_table(table: Table, options: Options, format: str, above: Sequence[str]) -> Found:
+def read_table(table: Table, options: ReadOptions, format: str = "") -> Probes:
     found, roles = collect(table, options, format)
-    remarks.compare(found, table, roles, above)
+    remarks.compare(found, table, roles)
     return found
 
 
-def read(text: Text, options: Options) -> Found:
+def read(text: Text, options: ReadOptions) -> Probes:
     known = columns.vocabulary(options.markers)
     if not any(re.search(r"\d", x) or known.is_value(tidy(x)) for _, x in text.head):
         raise ValueError(
             "found no delays: it is no known tool's output, and its first lines hold no numbers"
         )
-    table = Table(text, known, options.decimal)
-    return read_table(table, options, "", table.preamble())
+    layout = detect(text.head, known, options.decimal)
+    return read_table(DelimitedTable(text, layout, known, options.decimal), options)

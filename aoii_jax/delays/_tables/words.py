@@ -42,16 +42,11 @@ OTHER = re.compile(
     r".*\b(ttl|hlim|bytes|size|length|port|timestamp|ts|date|status|code|loss|lost)\b.*"
 )
 # The first of these that a table has names its hosts.
-HOSTS = tuple(
-    map(
-        re.compile,
-        (
-            r"(destination|dest|dst|target|ziel)( (host|name|ip|addr|address))?",
-            r"(remote )?(host|hostname|computer)( (name|ip))?",
-            r"server|peer|remote|url|endpoint|(ip )?(address|addr)|ip",
-            r"(node|device|sensor|link|site|flow|thread|topic)( (id|name))?",
-        ),
-    )
+HOSTS = (
+    r"(destination|dest|dst|target|ziel)( (host|name|ip|addr|address))?",
+    r"(remote )?(host|hostname|computer)( (name|ip))?",
+    r"server|peer|remote|url|endpoint|(ip )?(address|addr)|ip",
+    r"(node|device|sensor|link|site|flow|thread|topic)( (id|name))?",
 )
 
 # These are matched with the first cell of a row.

@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from aoii_jax._base.durations import MILLISECOND, unit_name
+from aoii_jax._base.words import named
 from aoii_jax.delays._samples import MAX_PROBES
 
 MICROSECOND = MILLISECOND / 1000
@@ -16,7 +17,9 @@ Choice = str | int | None
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class ReadOptions:
+    """The arguments of `read`, checked. `markers` are its `loss_markers`, in lower case."""
+
     column: Choice
     count_column: Choice
     sent: Choice
@@ -30,16 +33,18 @@ class Options:
         """For a format that is no table. `but` names the options that it takes all the same."""
         for name in ("column", "count_column", "sent", "received", "sequence"):
             if getattr(self, name) is not None and name not in but.split():
-                option = f"--{name.replace('_', '-')}"
-                raise ValueError(f"this is {what}, which has no columns for {option}")
+                raise ValueError(f"this is {what}, which has no columns for {named(name)}")
 
 
 @dataclasses.dataclass
-class Found:
+class Probes:
     """All the probes in a file, before a host is chosen.
 
     Attributes:
-        hosts: names, and `owners` which of them each value belongs to. None if there is one.
+        values: the delays in `unit`, with NaN for a loss. The other fields are as in `Samples`.
+        hosts: the names of the hosts.
+        owners: for each value, the place of its host in `hosts`. None if there is only one.
+        host_word: what messages call a host, such as "thread".
         aliases: a host's other names, such as its address.
         notes: warnings, each with its host, or None if it is about the whole file.
     """
@@ -87,15 +92,15 @@ class Found:
             self.counts = np.append(self.counts, count)
             self.owners = None if self.owners is None else np.append(self.owners, 0)
 
-    def as_stated(self, options: Options) -> "Found":
-        """For a format that has its own unit, numbers and losses."""
+    def as_stated(self, options: ReadOptions) -> "Probes":
+        """For a tool that fixes its unit and spelling: object to the options that set them."""
         if options.unit not in (None, self.unit):
             raise ValueError(
                 f"this is {self.format}, which states its unit, {unit_name(self.unit)}: leave "
-                "out --unit"
+                f"out {named('unit')}"
             )
-        given = {"--loss-marker": options.markers, "--decimal": options.decimal}
-        self.note(*(f"{x} has no effect on {self.format}" for x in given if given[x]))
+        given = {"loss_markers": options.markers, "decimal": options.decimal}
+        self.note(*(f"{named(x)} has no effect on {self.format}" for x in given if given[x]))
         return self
 
 

@@ -1,0 +1,157 @@
+"""A table in a text file, with its cells between commas, tabs or the like."""
+
+import functools
+import itertools
+import operator
+import re
+from collections.abc import Iterator, Sequence
+
+from aoii_jax._reading.cells import marks_shown, parse_number, tidy
+from aoii_jax._reading.layout import TextLayout, Vocabulary, is_comment, is_rule, split
+from aoii_jax._reading.opening import Text
+from aoii_jax._reading.table import Batch, Table
+
+_BATCH = 1 << 9  # few enough rows to be gone before the garbage collector looks at them twice
+_BATCHES = 16
+_MOST_REMARKS = 10_000
+
+Rows = tuple[Sequence[int], list[list[str]]]
+
+
+class DelimitedTable(Table):
+    """Reads the text anew for each pass, so that only the columns in use are ever held."""
+
+    def __init__(
+        self, text: Text, layout: TextLayout, known: Vocabulary, decimal: str | None
+    ) -> None:
+        super().__init__(layout.header, layout.width, decimal)
+        self.text, self.layout, self.known = text, layout, known
+        self.usual_mark = "," if layout.delimiter == ";" else "."
+        self._header = [tidy(title) for title in layout.header or []]
+        above = [line for number, line in text.head if number < layout.first_line]
+        self.preamble = above[:-1] if layout.header else above
+
+    def _rows(self) -> Iterator[Rows]:
+        done = self.layout.first_line - 1
+        reader = split(itertools.islice(self.text.lines(), done, None), self.layout.delimiter)
+        while rows := list(itertools.islice(reader, _BATCH)):
+            lines: Sequence[int] = range(done + 1, done + 1 + len(rows))
+            read = getattr(reader, "line_num", None)
+            if read and read + self.layout.first_line - 1 != lines[-1]:  # a cell spans lines
+                spans = (1 + "".join(row).count("\n") for row in rows)
+                lines = list(itertools.accumulate(spans, initial=done))[1:]
+            done = lines[-1]
+            yield lines, rows
+
+    def _is_aside(self, first: str) -> bool:
+        return is_comment(first) or self.known.is_remark(first)
+
+    def _is_regular(self, rows: list[list[str]]) -> bool:
+        """Whether all are plainly rows of data."""
+        if set(map(len, rows)) != {self.width}:
+            return False
+        firsts = list(map(operator.itemgetter(0), rows))
+        if min(firsts) >= "0" and max(firsts) < ":":
+            return True
+        return not any(
+            not re.search(r"\w", x) or [tidy(x)] == self._header[:1] or self._is_aside(x)
+            for x in set(firsts)
+        )
+
+    def _is_data(self, line: int, row: list[str], remarks: list[tuple[int, list[str]]]) -> bool:
+        if not row[0][:1].isdigit():
+            if self._is_aside(row[0]):
+                if len(remarks) < _MOST_REMARKS:
+                    remarks.append((line, row))
+                return False
+            if self._header[-1:] == [tidy(row[-1])] and list(map(tidy, row)) == self._header:
+                return False
+            if is_rule("".join(row)):
+                return False
+        width = self.width
+        if len(row) > width and "".join(row[width:]).strip():
+            raise ValueError(f"line {line}: it has {len(row)} cells, where the table has {width}")
+        return True
+
+    def _data(self, columns: Sequence[int]) -> Iterator[Rows]:
+        width, remarks = self.width, list[tuple[int, list[str]]]()
+        empty, waiting, begun = 0, 0, False
+        for lines, rows in self._rows():
+            if not waiting and self._is_regular(rows):
+                begun = True
+                yield lines, rows
+                continue
+            numbers, kept = [], []
+            for line, row in zip(lines, rows, strict=True):
+                if not "".join(row).strip(" \t\x1a"):
+                    waiting += begun
+                elif self._is_data(line, row, remarks):
+                    if len(row) < width and self.layout.delimiter == " " and columns[0] < width - 1:
+                        raise ValueError(
+                            f"line {line}: it has {len(row)} of {width} cells, and spaces do not "
+                            "show which is blank"
+                        )
+                    numbers.append(line)
+                    kept.append(row + [""] * (width - len(row)))
+                    empty, waiting, begun = empty + waiting, 0, True
+            yield numbers, kept
+        self.remarks, self.empty_rows = remarks, empty
+
+    def batches(self, *columns: int) -> Iterator[Batch]:
+        data = self._data(columns)
+        for first in data:
+            batch = Batch([], [[] for _ in columns])
+            for lines, rows in itertools.chain([first], itertools.islice(data, _BATCHES - 1)):
+                batch.lines.extend(lines)
+                for cells, at in zip(batch.columns, columns, strict=True):
+                    cells.extend(map(operator.itemgetter(at), rows))
+            if batch.lines:
+                yield batch
+
+    @functools.cached_property
+    def _first_rows(self) -> list[list[str]]:
+        return [
+            row
+            for row in next(self._rows(), ((), []))[1]
+            if "".join(row).strip() and not self._is_aside(row[0]) and not is_rule("".join(row))
+            if list(map(tidy, row)) != self._header
+        ]
+
+    def sample(self, at: int) -> list[str]:
+        return [row[at] for row in self._first_rows if at < len(row)]
+
+    def mark(self, at: int, read: list[str] | None = None) -> str:
+        if self.decimal:
+            return self.decimal
+        if self._doubts_points(at):
+            return ""
+        if not self.text.may_hold('"' if self.layout.delimiter == "," else ","):
+            return "."
+        shown, has_commas = set[str](), False
+        for cells in [read] if read else (x.columns[0] for x in self.batches(at)):
+            joined = "".join(cells)
+            has_commas = has_commas or ("," in joined and any(map(_has_comma, cells)))
+            for mark in ",.":
+                if mark in joined and mark not in shown:
+                    for cell in (x for x in cells if mark in x):
+                        shown |= marks_shown([cell])
+                        if mark in shown:
+                            break
+        if not has_commas:
+            return "."
+        if not shown and self.layout.delimiter == ";":
+            return ","  # the reason to separate with semicolons
+        return shown.pop() if len(shown) == 1 else ""
+
+    def _doubts_points(self, at: int) -> bool:
+        """Between semicolons, 1.000 beside 500 may well be a thousand."""
+        if self.layout.delimiter != ";":
+            return False
+        numbers = [x for cell in self.sample(at) if (x := parse_number(tidy(cell)))]
+        pointed = [x for x in numbers if "." in x.digits]
+        mixed = 0 < len(pointed) < len(numbers) and not any("," in x.digits for x in numbers)
+        return mixed and all(x.is_ambiguous for x in pointed)
+
+
+def _has_comma(cell: str) -> bool:
+    return "," in cell and parse_number(tidy(cell)) is not None
