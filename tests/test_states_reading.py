@@ -334,3 +334,19 @@ def test_the_end_of_summer_time_in_a_log_of_changes():
 def test_what_was_assumed_or_unused_is_said(text, options, warning):
     warnings = read(text, **options).warnings
     assert [warning in x for x in warnings] == [True] if warning else not warnings
+
+
+@pytest.mark.parametrize(
+    ("title", "options", "seconds"),
+    [
+        ("time_hrs", {}, 3600),
+        ("time (hour)", {}, 3600),
+        ("elapsed_mins", {}, 60),
+        ("min time (ms)", {}, 0.001),
+        ("time of day", {}, 1),
+        ("time", {"time_unit": "hr"}, 3600),
+        ("time", {"time_unit": "Day"}, 86_400),
+    ],
+)
+def test_times_take_the_units_that_every_duration_takes(title, options, seconds):
+    assert_is_the_record(read(table(f"{title},state", "{i},{x}"), **options), seconds)

@@ -1,7 +1,6 @@
 """One cell of a table: a number in any of its spellings."""
 
 import re
-from collections.abc import Iterable
 from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
@@ -53,8 +52,3 @@ def parse_number(text: str) -> Number | None:
     sign, digits = match[1].replace("−", "-"), match[2].translate(_SPACERS).strip()
     number = Number(sign, digits, match[3] or "", UNITS.get(match[4]))
     return number if number.value(".") is not None else None
-
-
-def marks_shown(cells: Iterable[str]) -> set[str]:
-    numbers = (parse_number(tidy(cell)) for cell in cells)
-    return {number.decimal_mark for number in numbers if number and number.decimal_mark}

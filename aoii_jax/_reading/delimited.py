@@ -6,7 +6,7 @@ import operator
 import re
 from collections.abc import Iterator, Sequence
 
-from aoii_jax._reading.cells import marks_shown, parse_number, tidy
+from aoii_jax._reading.cells import parse_number, tidy
 from aoii_jax._reading.layout import TextLayout, Vocabulary, is_comment, is_rule, split
 from aoii_jax._reading.opening import Text
 from aoii_jax._reading.table import Batch, Table
@@ -32,6 +32,7 @@ class DelimitedTable(Table):
         self.preamble = above[:-1] if layout.header else above
 
     def _rows(self) -> Iterator[Rows]:
+        """Every row from the first of the data on, in batches, with the numbers of their lines."""
         done = self.layout.first_line - 1
         reader = split(itertools.islice(self.text.lines(), done, None), self.layout.delimiter)
         while rows := list(itertools.islice(reader, _BATCH)):
@@ -47,7 +48,7 @@ class DelimitedTable(Table):
         return is_comment(first) or self.known.is_remark(first)
 
     def _is_regular(self, rows: list[list[str]]) -> bool:
-        """Whether all are plainly rows of data."""
+        """Whether all are plainly data, which spares a look at each. Most start with a digit."""
         if set(map(len, rows)) != {self.width}:
             return False
         firsts = list(map(operator.itemgetter(0), rows))
@@ -74,6 +75,7 @@ class DelimitedTable(Table):
         return True
 
     def _data(self, columns: Sequence[int]) -> Iterator[Rows]:
+        """Only the rows of data, filled out to the table's width."""
         width, remarks = self.width, list[tuple[int, list[str]]]()
         empty, waiting, begun = 0, 0, False
         for lines, rows in self._rows():
@@ -134,7 +136,8 @@ class DelimitedTable(Table):
             for mark in ",.":
                 if mark in joined and mark not in shown:
                     for cell in (x for x in cells if mark in x):
-                        shown |= marks_shown([cell])
+                        if (number := parse_number(tidy(cell))) and number.decimal_mark:
+                            shown.add(number.decimal_mark)
                         if mark in shown:
                             break
         if not has_commas:
@@ -144,7 +147,11 @@ class DelimitedTable(Table):
         return shown.pop() if len(shown) == 1 else ""
 
     def _doubts_points(self, at: int) -> bool:
-        """Between semicolons, 1.000 beside 500 may well be a thousand."""
+        """Whether the column's points may mark thousands.
+
+        A file with semicolons often comes from a country where they do. So if one cell is 500 and
+        another 1.000, the second may well be a thousand.
+        """
         if self.layout.delimiter != ";":
             return False
         numbers = [x for cell in self.sample(at) if (x := parse_number(tidy(cell)))]

@@ -25,6 +25,12 @@ def _number(cell: str) -> float | None:
     return match and float(min(Fraction(match[1]), Fraction(10**300)) / (100 if match[2] else 1))
 
 
+def _numbers(rows: list[list[str]]) -> list[list[float]] | None:
+    """None unless every cell is a number."""
+    numbers = [[x for x in map(_number, row) if x is not None] for row in rows]
+    return numbers if list(map(len, numbers)) == list(map(len, rows)) else None
+
+
 def _cells(lines: list[str], delimiter: str) -> list[list[str]]:
     rows = [[cell.strip() for cell in row] for row in split(lines, delimiter)]
     filled = [i for row in rows for i, cell in enumerate(row) if cell]
@@ -32,7 +38,10 @@ def _cells(lines: list[str], delimiter: str) -> list[list[str]]:
 
 
 def _are_names(cells: list[str]) -> bool:
-    """Numbers are names only if they count the states, or a stray row or column would pass."""
+    """Whether these cells can be the states' names: words, or 0, 1, 2, … or 1, 2, 3, ….
+
+    Other numbers are not names, or a row or column too many would go unnoticed.
+    """
     counts = [[str(first + k) for k in range(len(cells))] for first in (0, 1)]
     return cells in counts or all(_number(cell) is None for cell in cells)
 
@@ -42,9 +51,8 @@ def _square(rows: list[list[str]]) -> NamedMatrix | None:
     for labelled in (False, True):
         size = len(rows[-1]) - labelled
         above, body = rows[: -size or None], rows[-size:]
-        numbers = [[_number(cell) for cell in row[labelled:]] for row in body]
-        known = [[x for x in row if x is not None] for row in numbers]
-        if size < 2 or list(map(len, known)) != [size] * size or known != numbers:
+        known = _numbers([row[labelled:] for row in body])
+        if size < 2 or not known or list(map(len, known)) != [size] * size:
             continue
         header = (
             above[-1][-size:]
@@ -70,9 +78,7 @@ def _parsed(lines: list[str], may_have_names: bool = True) -> NamedMatrix:
         if (matrix := _square(rows)) and (may_have_names or matrix.names is None):
             return matrix
     for rows in tables:  # not square, which the source's own check explains
-        numbers = [[_number(cell) for cell in row] for row in rows]
-        known = [[x for x in row if x is not None] for row in numbers]
-        if known == numbers and max(map(len, known)) > 1:
+        if (known := _numbers(rows)) and max(map(len, known)) > 1:
             return NamedMatrix(known, None)
     raise ValueError(
         'found no square matrix of numbers: give a row for each state, as in "0.9,0.1;0.3,0.7"'

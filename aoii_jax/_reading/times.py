@@ -166,8 +166,11 @@ def _packed(whole: np.ndarray) -> np.ndarray | None:
 
 
 def _sheet_days(whole: np.ndarray, part: np.ndarray) -> np.ndarray | None:
-    """A spreadsheet's serial days. They give themselves away by fractions that are whole seconds
-    of a day, in more digits than a count of seconds would have."""
+    """Nanoseconds since 1970, if the numbers are a spreadsheet's serial days, such as 46083.33333.
+
+    They could also be seconds. Days are recognised by their size, and by long fractions that come
+    to whole seconds when taken as parts of a day.
+    """
     seconds = part * 86_400e-18
     long = np.mean(part % 10**14 != 0) > 0.3
     if not (whole.min() > 29_000 and whole.max() < 60_000 and long):

@@ -89,8 +89,12 @@ class Log:
         return 1 if self.kind == "changes" else self._period
 
     def _tally(self, groups: np.ndarray) -> np.ndarray:
-        """For each group of spells, `[x, z]` counts the changes from x to z. `[x, x]` counts the
-        samples of x that x follows, or in a log of changes the nanoseconds in x."""
+        """What a fit rests on, as one matrix for each group of spells.
+
+        `groups` gives each spell's group. `[x, z]` counts the changes from state x to state z.
+        `[x, x]` counts the samples of x whose next sample is x too. In a log of changes it is the
+        nanoseconds spent in x.
+        """
         spells, size = self._spells, len(self.states)
         rows, changed = (groups * size + spells.states) * size, spells.ends_in_change
         cells = (int(groups[-1]) + 1) * size * size

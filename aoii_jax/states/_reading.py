@@ -28,18 +28,18 @@ MAX_ROWS = 10_000_000
 _KINDS = ("sampled", "changes")
 
 
-class _Cells(NamedTuple):
+class _DistinctCells(NamedTuple):
     """A column as its distinct cells, and which of them each row has."""
 
     cells: list[str]
     which: np.ndarray
 
-    def at(self, rows: np.ndarray) -> "_Cells":
+    def at(self, rows: np.ndarray) -> "_DistinctCells":
         """Only these rows, and only the cells that they have."""
         if len(rows) == len(self.which):
             return self
         used = np.bincount(self.which[rows], minlength=len(self.cells)) > 0
-        return _Cells(
+        return _DistinctCells(
             list(itertools.compress(self.cells, used)), (np.cumsum(used) - 1)[self.which[rows]]
         )
 
@@ -55,7 +55,7 @@ def _check_length(text: Text) -> None:
 
 def _cells(
     table: Table, columns: _columns.StateColumns
-) -> tuple[np.ndarray, list[str], dict[int, _Cells]]:
+) -> tuple[np.ndarray, list[str], dict[int, _DistinctCells]]:
     """Each row's line and time, and the other columns that matter."""
     coded = {at: CodedCells() for at in (columns.state, *columns.entities)}
     all_lines, stamps = list[np.ndarray](), list[str]()
@@ -69,7 +69,7 @@ def _cells(
             stamps += cells[-1]
     if not all_lines:
         raise ValueError("the table has no rows")
-    found = {at: _Cells(list(x.distinct), x.codes()) for at, x in coded.items()}
+    found = {at: _DistinctCells(list(x.distinct), x.codes()) for at, x in coded.items()}
     return np.concatenate(all_lines), stamps, found
 
 
@@ -78,7 +78,10 @@ def _listed(names: Iterable[str]) -> str:
 
 
 def _one_entity(
-    table: Table, columns: _columns.StateColumns, coded: dict[int, _Cells], wanted: list[str]
+    table: Table,
+    columns: _columns.StateColumns,
+    coded: dict[int, _DistinctCells],
+    wanted: list[str],
 ) -> tuple[np.ndarray, str | None]:
     """The rows of one source, and its name."""
     kept, pooled = np.ones(len(coded[columns.state].which), bool), False
@@ -89,7 +92,7 @@ def _one_entity(
         elif word == "all":
             pooled = True
         elif not columns.entities:
-            raise ValueError(f"{named('entity', word)} was given, but no column names an entity")
+            raise ValueError(f"{named('entity')} {word!r} was given, but no column names an entity")
         else:
             present = _listed(coded[columns.entities[0]].cells)
             raise ValueError(f"{named('entity')} {word!r} is not in the file, which has {present}")
@@ -108,7 +111,7 @@ def _one_entity(
     return rows, name
 
 
-def _without_blanks(rows: np.ndarray, column: _Cells, notes: list[str]) -> np.ndarray:
+def _without_blanks(rows: np.ndarray, column: _DistinctCells, notes: list[str]) -> np.ndarray:
     """Leave out the rows whose blank state does not mean a missing reading.
 
     If most rows are blank, several sources share the table, and each fills only its own column.
@@ -119,6 +122,10 @@ def _without_blanks(rows: np.ndarray, column: _Cells, notes: list[str]) -> np.nd
         notes.append(f"{np.sum(~filled):,} rows with a blank state were taken for other sources'")
         return np.asarray(rows[filled])
     return rows[: len(rows) - np.argmax(filled[::-1])]
+
+
+def _no_effect(argument: str, why: str) -> str:
+    return f"{argument} has no effect, since {why}"
 
 
 def read(
@@ -196,7 +203,7 @@ def read(
                 f"the text was taken for {text.code_page}: if it looks wrong, save it as UTF-8"
             )
         unused = [
-            f"{named('missing')} {word!r} has no effect, since no row has it"
+            _no_effect(f"{named('missing')} {word!r}", "no row has it")
             for word in dict.fromkeys(absent)
             if not _labels.is_among(word, cells, codes)
         ]
@@ -215,13 +222,9 @@ def read(
             states = states[found.known]
             is_number = not times.is_time(stamps[int(np.argmax(found.known))])
             if date_order and is_number:
-                unused.append(
-                    f"{named('date_order')} has no effect, since the times are plain numbers"
-                )
+                unused.append(_no_effect(named("date_order"), "the times are plain numbers"))
             if time_unit and not is_number:
-                unused.append(
-                    f"{named('time_unit')} has no effect, since the times are not numbers"
-                )
+                unused.append(_no_effect(named("time_unit"), "the times are not plain numbers"))
         elif kind == "changes" or max_gap or date_order or time_unit:
             raise ValueError(
                 f"an option about times was given, but none were found: pass {named('time')}"

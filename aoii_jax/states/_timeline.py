@@ -23,7 +23,10 @@ class Timeline(NamedTuple):
 def spells_of(
     states: np.ndarray, ns: np.ndarray, breaks: np.ndarray, lengths: np.ndarray
 ) -> RecordedSpells:
-    """`breaks[i]` parts row i from the next. A state of -1 is no reading, and parts them too."""
+    """Join successive rows with one state into spells. `lengths` is how long each row lasts.
+
+    `breaks[i]` says that a gap follows row i. A state of -1 means no reading, and is a gap too.
+    """
     begins = np.append(True, breaks | (states[:-1] < 0))
     firsts = np.flatnonzero(begins | np.append(True, np.diff(states) != 0))
     lengths, kept = np.add.reduceat(lengths, firsts), states[firsts] >= 0
@@ -65,7 +68,11 @@ def _in_order(states: np.ndarray, ns: np.ndarray, notes: list[str]) -> np.ndarra
 
 
 def _usual_step(steps: np.ndarray, repeats: float) -> float | None:
-    """The period, roughly, if the steps have one. `repeats` is the share that changes nothing."""
+    """The period, roughly, if the steps between the rows' times have one.
+
+    `repeats` is the share of rows with the same state as the row before. A log of changes has few
+    such rows, so with few the steps must be much more regular to count as a period.
+    """
     for guess in np.quantile(steps, [0.5, 0.2], method="lower"):
         ratios = steps / guess
         near, whole = abs(ratios - 1), np.maximum(ratios.round(), 1)

@@ -93,7 +93,11 @@ class _PingReader:
         return self.run
 
     def _run_of(self, sender: str, number: int) -> Run:
-        """Several pings may write to one file. A broadcast is answered by other hosts."""
+        """The run that a reply belongs to.
+
+        It need not be the last one, since several pings may write to one file. Nor does a new
+        sender always start a new run, since a broadcast is answered by many hosts.
+        """
         run, named = self.run, self.by_name.get(sender)
         if named and named.summary is None and (run.first is None or named.is_ahead(number)):
             run = named

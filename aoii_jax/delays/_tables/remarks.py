@@ -31,7 +31,11 @@ def _tally(words: str, lines: Sequence[str]) -> int | None:
 
 
 def _count_losses(found: Probes, lines: Sequence[str]) -> None:
-    """A count of losses is believed if a second figure shows that it is about these rows."""
+    """Add the losses that these lines count and the rows do not show, or warn of the difference.
+
+    A line such as "lost: 5" might be about another run. So it is believed only if a count of the
+    probes sent or received agrees with the rows.
+    """
     sent, received, lost = (_tally(words, lines) for words in _TALLIES.values())
     delivered, missed = found.tally()
     if lost is None and sent is not None and received is not None:

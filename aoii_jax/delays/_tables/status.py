@@ -68,7 +68,10 @@ class StatusColumn:
         return np.array([self._verdicts[i] == _FAILED for i in codes.tolist()])
 
     def settle(self, has_delay: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """A word that is not known means a loss if it never comes with a delay."""
+        """After the last batch, decide what the unknown words mean.
+
+        A word that never stands beside a delay means a loss. Returns those rows, and warnings.
+        """
         ids, names = self._cells.codes(), [cell.strip() for cell in self._cells.distinct]
         unknown = np.array(self._verdicts) == _UNKNOWN
         timed = np.bincount(ids[has_delay], minlength=len(names)) > 0
