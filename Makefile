@@ -7,7 +7,8 @@ verify: .venv/.installed
 	$(BIN)/aoii verify
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not optimised"
+	XLA_FLAGS= $(BIN)/pytest -q -n 2 --dist worksteal -m optimised
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -26,9 +26,10 @@ from jaxtyping import install_import_hook
 gc.set_threshold(100_000, 20, 20)  # tracing makes many objects, and few cycles
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-install_import_hook(
-    ["aoii_jax._symmetric.differences", "aoii_jax._symmetric.spells"], "beartype.beartype"
-)
+# These modules name their arrays' axes, which are then checked as each function is traced.
+CHECKED = """_symmetric.differences _symmetric.spells _markov.actions _markov.chains _markov.values
+_markov.improvement _markov.periodic""".split()
+install_import_hook([f"aoii_jax.{module}" for module in CHECKED], "beartype.beartype")
 
 settings.register_profile(
     "seeded",
@@ -39,6 +40,14 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    config.addinivalue_line(
+        "markers",
+        "optimised: its digits could depend on how XLA rearranges a formula, or it runs for long. "
+        "`make test` runs it with XLA's optimisations on",
+    )
 
 
 class Run(NamedTuple):

@@ -48,6 +48,7 @@ def test_the_forms_sign_on_random_laws():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.optimised
 def test_the_allowance_covers_the_rounding_of_each_entry(dtype):
     rows = [(t, delivered) for t in (1, 2, 9, 18, 200, 1000) for delivered in (True, False)]
     slots, delivered = np.array(rows, dtype).T

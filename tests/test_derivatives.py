@@ -128,6 +128,7 @@ def test_derivatives_in_each_probability(name, transform):
         )
 
 
+@pytest.mark.optimised
 def test_the_hessian_in_p_and_every_probability():
     point = np.array([0.2, 0.4, 0, 0.35, 0.25])
     found = jax.jit(jax.hessian(lambda x: aj.condition1(x[0], aj.from_pmf(x[1:-1], x[-1])).margin))(

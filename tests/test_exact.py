@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import REFERENCE, batch_of, law_of, padded, paper_grid, pmfs
 
 import aoii_jax as aj
-from aoii_jax._symmetric import certified_under_budget
+from aoii_jax._symmetric import certified_under_budget, optimal, search
 from aoii_jax._symmetric.bellman import budget_policy_below, policy_at
+from aoii_jax._symmetric.goals import AtPrice, UnderBudget
 from aoii_jax._symmetric.moves import Moves
 from aoii_jax._symmetric.spells import AtThreshold, SpellSums
 from aoii_jax._symmetric.transmission import summarise, transmission
@@ -24,6 +25,7 @@ def listed(group, key):
     return np.array([[float(entry[key]) for entry in case[group]] for case in CASES]).T
 
 
+@pytest.mark.optimised
 def test_reference_values():
     p, laws = batch_of(CASES)
     tau, aoii = listed("thresholds", "tau"), listed("thresholds", "aoii")
@@ -58,6 +60,7 @@ def test_the_high_precision_oracle_matches_the_reference():
             assert_allclose(found, [entry["aoii"], entry["rate"]], rtol=1e-14)
 
 
+@pytest.mark.optimised
 def test_float32_reference_values():
     with jax.enable_x64(False):
         aoii = aj.expected_aoii(*batch_of(CASES), listed("thresholds", "tau"))
@@ -124,6 +127,7 @@ def test_edges():
         assert (aj.expected_aoii(0.1, law, tau), aj.transmission_rate(0.1, law, tau)) == (5, 0)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("p", "tau"), [(1e-9, 10**9), (1e-9, 10**4), (1e-6, 3 * 10**7), (1e-30, 7)]
 )
@@ -133,6 +137,7 @@ def test_huge_thresholds_keep_their_digits(p, tau):
     assert_allclose(found, [float(x) for x in precise.System(p, *drawn).threshold(tau)], rtol=1e-13)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("p", "price"), [(1e-6, 1e11), (1e-9, 1e15), (1e-3, 2e6)])
 def test_a_large_optimal_threshold_beats_its_neighbours(p, price):
     drawn = [0.25, 0, 0.5], 0.25
@@ -142,6 +147,7 @@ def test_a_large_optimal_threshold_beats_its_neighbours(p, price):
     assert system.cost(price, [tau]) <= system.cost(price, [tau - 1, tau + 1])
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("x64", "rtol"), [(True, 1e-12), (False, 1e-4)])
 def test_a_very_long_law(x64, rtol):
     # Two-point laws have a closed form, so the oracle needs no sum over 100,000 slots.
@@ -151,6 +157,7 @@ def test_a_very_long_law(x64, rtol):
     assert_allclose(found, float(precise.two_point_aoii(p, 0.75, t_max, tau)), rtol=rtol)
 
 
+@pytest.mark.optimised
 def test_a_very_long_grid_and_optimum():
     # So many slots that even these few systems take the tables.
     weights, t_max = [0.5, 0.75, 0.9, 0.99], 300_000
@@ -164,6 +171,7 @@ def test_a_very_long_grid_and_optimum():
     assert_allclose(best.aoii, float(at), rtol=1e-12)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("x64", [True, False])
 def test_powers_and_logarithms_keep_their_digits(x64):
     kind = np.finfo(np.float64 if x64 else np.float32)
@@ -191,6 +199,7 @@ def test_an_empty_batch():
     assert aj.expected_aoii(0.1, aj.zipf(1, []), 2).shape == (0,)
 
 
+@pytest.mark.optimised
 class TestALargeBatch:
     """It takes the tables, the first pass and the tiles, where a small one takes plain loops.
 
@@ -270,6 +279,32 @@ def test_a_wrong_threshold_is_not_certified():
     assert_array_equal(certified(p, tau, price, budget), [tau == best, tau == last])
 
 
+def test_a_search_for_another_price_is_not_certified(monkeypatch):
+    misled = search._AT_PRICE._replace(goal=lambda price, limit: AtPrice(6 + 0 * price, limit))
+    monkeypatch.setattr(search, "_AT_PRICE", misled)
+    uncached = jax.jit(lambda *x: optimal._optimal_policy.__wrapped__(*x))
+    found = uncached(np.array(0.2), aj.from_pmf([0.5, 0.5]), np.array([0.0, 6, 20]))
+    assert np.isfinite(found.cost).all()
+    assert_array_equal(found.certified, [False, True, False])
+
+
+def test_a_search_for_another_budget_is_not_certified(monkeypatch):
+    """The system fails Condition 1, so it is wrong to spend a budget on threshold 1."""
+    p, pmf = 0.375, [0.5, *[0] * 16, 0.5]
+    between = float(sum(precise.System(p, pmf, 0).threshold(k)[1] for k in (1, 2)) / 2)
+
+    def goal(budget, limit):
+        believed, zero = jax.numpy.where(budget == between, budget, 0.02), 0 * budget
+        return UnderBudget(zero, zero + 1, believed)  # as if threshold 1 were best at no price
+
+    monkeypatch.setattr(search, "_WITHIN_BUDGET", search._WITHIN_BUDGET._replace(goal=goal))
+    uncached = jax.jit(lambda *x: optimal._optimal_under_budget.__wrapped__(*x))
+    budgets = np.array([0.005, 0.02, 0.04, between])
+    found, certified = uncached(np.array(p), aj.from_pmf(pmf), budgets)
+    assert np.isfinite(found.aoii).all() and found.threshold[-1] == 1
+    assert_array_equal(certified, [False, True, False, False])
+
+
 @pytest.mark.parametrize(
     "solver", [aj.condition1, aj.optimal_policy, jax.vmap(aj.condition1, (0, None))]
 )
@@ -279,6 +314,7 @@ def test_a_grid_never_holds_p_by_law_by_slot(solver):
     assert compiled.memory_analysis().temp_size_in_bytes < 512 * 256 * 512 * 8 / 10
 
 
+@pytest.mark.optimised
 def test_xla_compiles_in_silence(capfd):
     # Its simplifier complains of a long formula whose operands are all broadcast alike.
     laws = jax.eval_shape(lambda: aj.zipf(np.ones(3), 6))

@@ -23,8 +23,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from slot_chain import SlotChain, symmetric_matrix
 
 import aoii_jax as aj
-from aoii_jax._markov import batches, evaluate_threshold
-from aoii_jax._xla import platform
+from aoii_jax._markov import evaluate_threshold, optimal
+from aoii_jax._xla import batches, platform
 
 REFERENCE = json.loads(Path(__file__).with_name("reference_sources.json").read_text())["systems"]
 MOTION, LAW = [[0.95, 0.05], [0.35, 0.65]], ([0.5, 0.25, 0.125], 0.125)
@@ -131,6 +131,7 @@ def test_a_symmetric_matrix_gives_what_the_closed_forms_give():
     assert_allclose(thresholds(systems, tau)[:, 0], aj.expected_aoii(source, law, tau), rtol=1e-12)
 
 
+@pytest.mark.optimised
 def test_a_source_that_changes_once_in_a_million_slots():
     system, prices = ([[1 - 1e-6, 1e-6], [3e-6, 1 - 3e-6]], [0.5, 0.25], 0.25), [0, 5e5]
     rules = [
@@ -144,6 +145,7 @@ def test_a_source_that_changes_once_in_a_million_slots():
         assert_allclose(found.cost[i], (aoii + price * rate).min(), rtol=1e-13)
 
 
+@pytest.mark.optimised
 def test_slow_sources_keep_their_digits_in_any_rule():
     moves = 1e-6 * np.array([[0, 1, 2], [0, 0, 3], [1, 1, 0]])
     system = moves + np.diag(1 - moves.sum(axis=1)), [0.5], 0.5
@@ -152,6 +154,7 @@ def test_slow_sources_keep_their_digits_in_any_rule():
     assert_allclose(evaluate([system], [send])[0, :2], precise(*system, send), rtol=1e-13)
 
 
+@pytest.mark.optimised
 def test_a_tiny_cost_does_not_underflow():
     systems = [(symmetric_matrix(p, 3), *LAW) for p in (1e-20, 1e-200)]
     larger, smaller = thresholds(systems, [3, 3])
@@ -216,6 +219,14 @@ def test_too_few_ages_are_flagged_and_the_bounds_still_hold():
     assert np.all(found.lower_bound > 0)
 
 
+def test_a_bound_on_either_side_of_the_cost_is_not_certified(monkeypatch):
+    """A lower bound above a cost that is achieved can only be a mistake."""
+    bounds = 3 * np.array([1 - 1e-9, 1, 1 + 1e-9])
+    monkeypatch.setattr(optimal, "_best", lambda *_: (None, np.ones(3), np.ones(3), bounds))
+    found = optimal._optimal_rule.__wrapped__(M, None, None, np.array(2.0))
+    assert_array_equal(found.certified, [False, True, False])
+
+
 @pytest.mark.parametrize("kept", [1 << 20, 0], ids=["plain", "checkpoints"])
 def test_a_long_scan_is_a_scan(monkeypatch, kept):
     monkeypatch.setattr(batches, "_KEPT_ENTRIES", kept)
@@ -272,6 +283,7 @@ def test_a_bad_traced_system_spoils_only_itself():
     assert np.isnan(found[1:5]).all(axis=0)[1:].all() and not found.send[1:].any()
 
 
+@pytest.mark.optimised
 def test_float32_certifies_no_more_than_it_can_see():
     slow = symmetric_matrix(1e-7, 2), *LAW
     systems, prices = [(MOTION, *LAW), slow, slow], [1, 1, 1e9]

@@ -15,7 +15,7 @@ from reference import REFERENCE, law_of, padded, paper_grid, pmfs
 
 import aoii_jax as aj
 from aoii_jax import mdp
-from aoii_jax.mdp import _cores
+from aoii_jax.mdp import _cores, _direct, _iterations
 
 SOLVERS = [mdp.relative_value_iteration, mdp.policy_iteration]
 M, LARGE = 60, (400, 40)
@@ -23,6 +23,7 @@ GAPS = [0.3, 0, 0.2, 0.1], 0.4
 OPTIMISED = {"xla_backend_optimization_level": 1}  # for a test that runs more than it compiles
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("solve", SOLVERS)
 @pytest.mark.parametrize("case", REFERENCE["truncated"])
 def test_reference_gains(solve, case):
@@ -163,6 +164,29 @@ def test_the_step_limit_is_reported(solve, steps):
     found = solve(0.2, padded(*GAPS), M, max_steps=steps)
     assert not found.converged and not found.trusted and found.steps == steps
     assert found.lower <= Chain(0.2, *GAPS, M).optimum() <= found.upper
+
+
+@pytest.mark.parametrize("solve", SOLVERS)
+def test_a_converged_gain_is_not_trusted_if_the_cap_hides_part_of_it(solve):
+    found = solve(0.01, padded(*GAPS), M, price=300)
+    assert aj.optimal_policy(0.01, padded(*GAPS), 300).cost - found.gain > 1e-8
+    assert found.converged and found.m_too_small and not found.trusted
+
+
+def test_an_evaluation_whose_bounds_stay_apart_is_not_trusted(monkeypatch):
+    def slightly_wrong(*arguments):
+        evaluate = evaluator(*arguments)
+        return lambda costs: jax.tree.map(lambda x: 0.99 * x, evaluate(costs))
+
+    evaluator, law = _direct.evaluator, padded(*GAPS)
+    policy = mdp.threshold_policy(1, law, M)
+    assert mdp.policy_evaluation(0.2, law, policy).trusted
+    monkeypatch.setattr(_direct, "evaluator", slightly_wrong)
+    # A function that is new to `jit`, so that the solver is traced again.
+    monkeypatch.setattr(_iterations, "evaluation", functools.partial(_iterations.evaluation))
+    found = mdp.policy_evaluation(0.2, law, policy)
+    assert found.lower < Chain(0.2, *GAPS, M).threshold(1)[0] < found.upper
+    assert not found.converged and not found.trusted
 
 
 def assert_spoiled(solution):

@@ -41,6 +41,7 @@ def test_a_symmetric_source_is_its_matrix(p, states):
     assert_allclose(aj.periodic(aj.symmetric(p, states), law, PERIODS), expected, rtol=1e-13)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(("p", "states"), [(0.3, 2), (1e-9, 2), (1e-6, 1000)])
 def test_the_fastest_clock_always_sends_and_the_slowest_never_does(p, states):
     source, law = aj.symmetric(p, states), padded([0.3, 0, 0.5], 0.2)

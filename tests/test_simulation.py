@@ -9,7 +9,7 @@ import aoii_jax as aj
 from aoii_jax._markov import evaluate_rule
 
 KEY = jax.random.key(0)
-RUNS = 100
+RUNS, SLOTS = 200, 40_000
 DRAWN = [0.3, 0, 0.2, 0.1], 0.4
 
 
@@ -20,29 +20,32 @@ def assert_calibrated(means, errors, truth):
     assert np.all(abs(scores.std(axis=0) - 1) < 0.2)
 
 
+@pytest.mark.optimised
 def test_thresholds_and_the_budget_policy_agree_within_the_stated_error():
     p, law = np.full((RUNS, 1), 0.05), padded(*DRAWN)
     budget = aj.optimal_under_budget(0.05, law, 0.03)
     assert 0.1 < budget.probability < 0.9
     tau, chance = [0, 1, budget.threshold], [1, 1, budget.probability]
-    found = aj.simulate(KEY, p, law, tau, 8000, probability=chance)
+    found = aj.simulate(KEY, p, law, tau, SLOTS, probability=chance)
     aoii = [*(aj.expected_aoii(0.05, law, t) for t in (0, 1)), budget.aoii]
     rate = [*(aj.transmission_rate(0.05, law, t) for t in (0, 1)), 0.03]
     assert_calibrated(found.aoii, found.aoii_stderr, np.array([aoii]))
     assert_calibrated(found.rate, found.rate_stderr, np.array([rate]))
 
 
+@pytest.mark.optimised
 def test_a_preempting_policy_table_with_a_penalty():
     law = padded(*DRAWN)
     best = aj.mdp.policy_iteration(0.2, law, 60, penalty=aj.mdp.quadratic, preempt=True)
     assert aj.mdp.threshold_of(best.policy).preempts
     found = aj.simulate(
-        KEY, np.full(RUNS, 0.2), law, None, 8000, policy=best.policy, penalty=aj.mdp.quadratic
+        KEY, np.full(RUNS, 0.2), law, None, SLOTS, policy=best.policy, penalty=aj.mdp.quadratic
     )
     truth = Chain(0.2, *DRAWN, 60, True).optimum(0, np.square)
     assert_calibrated(found.penalty, found.penalty_stderr, truth)
 
 
+@pytest.mark.optimised
 def test_any_source_under_a_rule_of_chances_and_under_a_clock():
     law, many = padded(*DRAWN), np.ones(RUNS, int)
     source = aj.markov([[0.9, 0.08, 0.02], [0, 0.7, 0.3], [0.15, 0.05, 0.8]])
@@ -52,14 +55,15 @@ def test_any_source_under_a_rule_of_chances_and_under_a_clock():
         ({"rule": np.multiply.outer(many, rule)}, evaluate_rule(source, law, rule)),
         ({"period": 3 * many}, aj.periodic(source, law, 3)),
     ):
-        found = aj.simulate(KEY, source, law, None, 5000, **policy)
+        found = aj.simulate(KEY, source, law, None, SLOTS, **policy)
         assert_calibrated(found.aoii, found.aoii_stderr, truth.aoii)
         assert_calibrated(found.rate, found.rate_stderr, truth.rate)
 
 
+@pytest.mark.optimised
 def test_a_symmetric_source_of_many_states():
     source, law, tau = aj.symmetric(0.2, 5), padded(*DRAWN), np.full(RUNS, 2)
-    found = aj.simulate(KEY, source, law, tau, 5000)
+    found = aj.simulate(KEY, source, law, tau, SLOTS)
     assert_calibrated(found.aoii, found.aoii_stderr, aj.expected_aoii(source, law, 2))
 
 

@@ -68,6 +68,7 @@ def test_statistics_match_the_slot_level_chain():
     assert_allclose(aoii[plain], expected[0, plain], rtol=1e-11)
 
 
+@pytest.mark.optimised
 def test_rare_changes_and_many_states_keep_their_digits():
     cases = [
         (p, states, *GAPS, tau, 1)
@@ -80,6 +81,7 @@ def test_rare_changes_and_many_states_keep_their_digits():
     )
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("rows", [700, 1], ids=["by Horner's rule", "by tables"])
 def test_a_long_law_keeps_its_digits(rows):
     """Only a large batch leaves the plain loop, and it takes tables where laws share their p."""

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import precise
 import pytest
 import symmetric_chain
 from numpy.testing import assert_allclose, assert_array_equal
@@ -104,6 +105,7 @@ def test_the_policy_costs_what_it_says_on_the_slot_level_chain():
         assert_allclose(chain[:2], [aoii, budget], rtol=1e-11)
 
 
+@pytest.mark.optimised
 def test_a_long_law_whose_best_timeouts_lie_in_every_block():
     slots = np.arange(1, 701)
     pmf = (slots % 7 == 0) * slots**-0.9
@@ -119,6 +121,17 @@ def test_a_long_law_whose_best_timeouts_lie_in_every_block():
         single = aj.optimal_timeout(p, aj.from_pmf(0.6 * pmf / pmf.sum(), 0.4), price)
     assert single.cost.dtype == np.float32 and single.certified.all()
     assert_allclose(single.cost, found.cost, rtol=2e-5)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("delay", [256, 257, 512, 513, 700])
+def test_a_laws_only_delay_is_found_at_either_end_of_a_block(delay):
+    """The search takes 256 timeouts at a time. Any timeout below the delay delivers nothing."""
+    law = aj.from_pmf(np.eye(700)[delay - 1])
+    found = aj.optimal_timeout(np.full(8, 1e-3), law, np.full(8, 0.1))
+    exact = Sums(1e-3, 2, np.eye(delay)[-1].tolist(), 0)
+    assert np.all(found.timeout == delay) and found.certified.all()
+    assert_allclose(found.cost, float(exact.cost(int(found.threshold[0]), 0.1)), rtol=1e-11)
 
 
 def test_where_all_timeouts_tie_the_shortest_is_one():
@@ -170,6 +183,7 @@ def test_bad_arguments_are_named():
         aj.optimal_timeout(aj.two_state(0.1, 0.3), law)
 
 
+@pytest.mark.optimised
 def test_an_update_too_late_to_tell_anything_still_ends_old_spells():
     """q^t underflows, so the gain has no slope. It is positive all the same."""
     with jax.enable_x64(False):
@@ -189,6 +203,29 @@ def test_a_losing_timeout_whose_search_stops_short_voids_the_certificate(monkeyp
     search = jax.jit(lambda p, law, price: timeout_search.choose(Moves(p), law, price, None))
     found = search(0.1, aj.from_pmf(pmf), price)
     assert found.timeout == 2 and not found.certified
+
+
+def test_a_misled_search_under_a_budget_is_not_certified(monkeypatch):
+    """The system fails Condition 1, so threshold 2 is better than 1 and also sends less."""
+    p, law = 0.375, aj.two_point(0.5, 18)
+    first, second = (float(precise.System(p, law.pmf.tolist(), 0).threshold(k)[1]) for k in (1, 2))
+    narrow = timeout_search._narrow
+
+    @jax.jit
+    def certified(budget, believed, limit):
+        def misled(goal, *rest):
+            wrong = goal._replace(budget=believed + 0 * goal.budget)
+            return narrow(wrong._replace(limit=jnp.minimum(goal.limit, limit)), *rest)
+
+        monkeypatch.setattr(timeout_search, "_narrow", misled)
+        return timeout_search.choose(Moves(jnp.array(p)), law, 0 * budget, budget).certified
+
+    assert certified(0.02, 0.02, INF)
+    assert not certified(0.02, 0.06, INF)  # it spends too much
+    assert not certified(0.02, 0.005, INF)  # it leaves some unspent
+    between = (first + second) / 2
+    assert certified(between, between, INF)
+    assert not certified(between, between, 1.5)  # it spends all, in part on threshold 1
 
 
 def test_derivatives_match_precise_differences():

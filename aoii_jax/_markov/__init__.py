@@ -1,9 +1,10 @@
 """Exact solvers for any Markov source."""
 
-from aoii_jax._markov.evaluation import RuleStatistics, evaluate_rule
+from aoii_jax._markov.evaluation import evaluate_rule
 from aoii_jax._markov.optimal import OptimalRule, optimal_rule
 from aoii_jax._markov.periodic import Periodic, periodic
 from aoii_jax._markov.thresholds import evaluate_threshold, expected_aoii, transmission_rate
+from aoii_jax._symmetric import RuleStatistics
 
 __all__ = [
     "OptimalRule",

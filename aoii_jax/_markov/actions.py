@@ -1,9 +1,12 @@
-"""What waiting and sending cost, and where they lead.
+"""What waiting and sending cost, and where they lead. `arrays` names the axes.
 
-The wrong pairs of estimate y and source x are indexed [y, j], where x = y + 1 + j modulo N. A value
-is a row of columns. The first N² are the chances of reaching each *renewal* first: an idle link
-with each right estimate, and then, for each wrong pair, the end of its transmission if the spell
-began anew on the way. The rest are what is gathered until then, in the order of `ValueColumn`.
+The solvers cut time at *renewals*, the moments from which the old age no longer matters. There are
+N² of them. N are an idle link with each right estimate. The others belong to the wrong pairs: a
+pair's transmission ends, and the wrong spell that was running has given way to a new one.
+
+The *value* of a state is a row of columns, which says what happens until the next renewal. The
+first N² columns are the chances that each renewal comes first. The rest are what adds up on the
+way, such as slots, age and transmissions, in the order of `ValueColumn`.
 """
 
 import enum
@@ -12,9 +15,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int, Shaped
 
-from aoii_jax._markov.batches import LawArrays, long_scan
-from aoii_jax._markov.chains import pick, product, stationary
+from aoii_jax._markov.arrays import (
+    LawArrays,
+    Scalar,
+    Sends,
+    Transitions,
+    Values,
+    Window,
+)
+from aoii_jax._markov.chains import stationary
+from aoii_jax._xla.batches import long_scan
+from aoii_jax._xla.products import pick, product
 
 
 class ValueColumn(enum.IntEnum):
@@ -35,7 +48,7 @@ def wrong_pairs(states: int) -> tuple[np.ndarray, np.ndarray]:
     return estimate, (estimate + step) % states
 
 
-def flipped(array: Array) -> Array:
+def flipped(array: Shaped[Array, "y j *rest"]) -> Shaped[Array, "y j *rest"]:
     """With the estimate and the source of each pair exchanged."""
     states = len(array)
     if states == 2:
@@ -43,7 +56,7 @@ def flipped(array: Array) -> Array:
     return array[wrong_pairs(states)[1], np.arange(states - 1)[None, ::-1]]
 
 
-def as_table(send: Array) -> Array:
+def as_table(send: Sends) -> Shaped[Array, "age y y"]:
     """A rule by [pair, age] as one by [age, source, estimate]."""
     source, estimate = np.indices((len(send),) * 2)
     padded = jnp.pad(send, ((0, 0), (1, 0), (0, 0)))
@@ -53,32 +66,36 @@ def as_table(send: Array) -> Array:
 class Rest(NamedTuple):
     """An action taken with a right estimate."""
 
-    own: Array  # [y]: its value
-    leads: Array  # [y, 1, k, j]: it ends in a wrong pair at age k
+    own: Float[Array, "y column"]  # the value of the action itself
+    leads: Float[Array, "y 1 ages j"]  # the chance that it ends in a wrong pair, at ages from 1
 
-    def value(self, window: Array) -> Array:
+    def value(self, window: Window) -> Float[Array, "y column"]:
         return self.own + _over_window(self.leads, window[:, : self.leads.shape[2]])[:, 0]
 
 
 class Actions(NamedTuple):
-    """One system. A *window* holds the values at the next t_max ages, as [y, age, j, column].
+    """The two actions of one system.
 
-    The chances of a delivery are by flipped pair, so that their first axis is the new estimate.
+    A chance leads from the wrong pair on its first two axes to the source j on its last. A delivery
+    changes the estimate, so `delivered` and `restarts` are stored `flipped`: their first axis is
+    then the new estimate, which is the one whose values they multiply.
     """
 
-    start: Array  # the source's stationary law
-    stays_wrong: Array  # [pair, j]: Q_y
-    delivered: Array  # [flipped pair, t, j]: the update arrives after t slots, and the spell lasts
-    discarded: Array  # [pair, j]: it is discarded after t_max slots, and the spell lasts
-    t_max: Array
-    restarts: Array  # [flipped pair, k, j]: it arrives, and a new spell has age k
-    restarts_lost: Array  # [pair, k, j]: it is discarded, and a new spell has age k
-    mass: Array  # [renewal]: a restart's value is not divided by its chance, which may be 0
-    wait: Array  # the value of the slot itself, from age 0
-    send: Array  # the value of the transmission itself, from age 0
-    carried: Array  # B: the slots of a transmission for which the spell lasts
-    per_age: Array  # the value of one slot of age
-    resting: Rest
+    start: Float[Array, "y"]  # the source's stationary law
+    stays_wrong: Float[Array, "y j j"]  # Q_y: one slot passes, and the spell lasts
+    delivered: Float[Array, "y j slot j"]  # the update arrives in that slot, and the spell lasts
+    discarded: Float[Array, "y j j"]  # it is discarded after t_max slots, and the spell lasts
+    t_max: Int[Array, ""]
+    restarts: Float[Array, "y j slot j"]  # it arrives, and a new spell has that age
+    restarts_lost: Float[Array, "y j slot j"]  # it is discarded, and a new spell has that age
+    # The chance of each restart, or 1 for a right estimate. A restart's value is kept multiplied
+    # by this, since it may be 0.
+    mass: Float[Array, "renewal"]
+    wait: Values  # of the slot itself, from age 0
+    send: Values  # of the transmission itself, from age 0
+    carried: Float[Array, "y j"]  # B: the slots of a transmission for which the spell lasts
+    per_age: Float[Array, "column"]  # the value of one slot of age
+    resting: Rest  # waiting with a right estimate
     repeating: Rest  # sending what the receiver already has
 
     @property
@@ -89,7 +106,7 @@ class Actions(NamedTuple):
     def width(self) -> int:
         return self.delivered.shape[2]
 
-    def weighted(self, weights: Array) -> "Actions":
+    def weighted(self, weights: Float[Array, "column new"]) -> "Actions":
         """With the values of the actions that can be best multiplied by the matrix `weights`."""
         return self._replace(
             wait=product(self.wait, weights),
@@ -98,33 +115,41 @@ class Actions(NamedTuple):
             resting=self.resting._replace(own=product(self.resting.own, weights)),
         )
 
-    def waiting(self, age: Array, later: Array) -> Array:
+    def waiting(self, age: Scalar, later: Values) -> Values:
         """The value of waiting, given the values one slot `later`."""
         return self.wait + age * self.per_age[None, None] + product(self.stays_wrong, later)
 
-    def sending(self, age: Array, window: Array) -> Array:
-        """The value of sending."""
+    def sending(self, age: Scalar, window: Window) -> Values:
+        """The value of sending, given the values from one slot later on."""
         own = self.send + age * self.carried[..., None] * self.per_age[None, None]
         lost = product(self.discarded, pick(window, self.t_max - 1, 1))
         return own + lost + flipped(_over_window(self.delivered, window, few=48))
 
-    def restarting(self, window: Array) -> Array:
+    def restarting(self, window: Window) -> Values:
         """The value of each restart times its chance, given the values from age 1."""
         new = flipped(_over_window(self.restarts, window))
         return new + _over_window(self.restarts_lost, window)
 
 
-def _over_window(chances: Array, window: Array, few: int = 8) -> Array:
+def _over_window(
+    chances: Float[Array, "y start slot j"], window: Window, few: int = 8
+) -> Float[Array, "y start column"]:
+    """The mean value of where the chances lead. `few` is that of `product`."""
     return product(lax.collapse(chances, 2, 4), lax.collapse(window, 1, 3), few)
 
 
-def shifted(window: Array, values: Array) -> Array:
+def shifted(window: Window, values: Values) -> Window:
     """The window one age earlier."""
     return jnp.concatenate([values[:, None], window[:, :-1]], axis=1)
 
 
-def _before_the_end(matrix: Array, endings: Array) -> Any:
-    """Σ_{t>k} w_t P^(t−k) for deliveries and for discards, and S_k: at k = 0, then from k = 1."""
+def _before_the_end(matrix: Transitions, endings: Float[Array, "slot 2"]) -> Any:
+    """What is left of a transmission after k slots: first for k = 0, then for each k from 1.
+
+    `endings` has the chance of a delivery in each slot, and that of a discard. For each of the two,
+    Σ_{t>k} w_t P^(t−k) says where the source moves before the end. With them comes S_k, the chance
+    that the link is still held.
+    """
     same = np.eye(len(matrix), dtype=matrix.dtype)[None]
 
     def back(carry: Any, ending: Array) -> tuple[Any, Any]:
@@ -136,8 +161,16 @@ def _before_the_end(matrix: Array, endings: Array) -> Any:
     return lax.scan(back, nothing, endings, reverse=True)
 
 
-def _in_flight(matrix: Array, endings: Array, outlasts: Array) -> tuple[Array, Array, Array]:
-    """By [y, x]: a transmission's tallies, ℓ Q_y^t_max, and Q_y^(t−1) P for each t."""
+def _in_flight(
+    matrix: Transitions, endings: Float[Array, "slot 2"], outlasts: Float[Array, "slot"]
+) -> tuple[Float[Array, "4 y x"], Float[Array, "y x z"], Float[Array, "y x slot z"]]:
+    """Follow a transmission that begins with the estimate y and the source x, slot by slot.
+
+    Returns:
+        Four sums over its slots: those in which the first spell lasts, the age gained, the wrong
+        slots, and the spells begun. Then two chances that the first spell is still running and the
+        source is at z: after a discard, ℓ Q_y^t_max, and after each slot t, Q_y^(t−1) P.
+    """
     n = len(matrix)
     same = np.eye(n, dtype=matrix.dtype)
     other = 1 - same
@@ -158,19 +191,19 @@ def _in_flight(matrix: Array, endings: Array, outlasts: Array) -> tuple[Array, A
     return sums, discarded, jnp.moveaxis(moved, 0, 2)
 
 
-def actions_of(matrix: Array, law: LawArrays, tallies: int = len(ValueColumn)) -> Actions:
-    """The actions of one system, with the first few `tallies`."""
+def actions_of(matrix: Transitions, law: LawArrays, tallies: int = len(ValueColumn)) -> Actions:
+    """The actions of one system, with only the first `tallies` members of `ValueColumn`."""
     n, dtype = len(matrix), matrix.dtype
     (y, x), states, slots = wrong_pairs(n), np.arange(n), np.arange(1, len(law.pmf) + 1)
     last = slots == law.t_max
     endings = jnp.stack([law.pmf, jnp.where(last, law.lost, 0)], axis=1)
     (ends, duration), (remaining, outlasts) = _before_the_end(matrix, endings)
     (carried, *sums), discarded, moved = _in_flight(matrix, endings, outlasts)
-    late, lost = remaining.transpose(1, 2, 3, 0)
+    late, lost = remaining.transpose(1, 2, 3, 0)  # each by [source now, source at the end, slot]
     duration += outlasts.sum()
 
-    def spell(old: np.ndarray, sent: np.ndarray) -> Array:
-        """[y, ·, t, j]: Q_old^(t−1) P from the state `sent`, to each pair of the estimate y."""
+    def spell(old: np.ndarray, sent: np.ndarray) -> Float[Array, "y start slot j"]:
+        """From the state `sent`, the source avoids `old` until that slot, then is at [y, j]."""
         return moved[
             old[..., None, None], sent[..., None, None], slots[:, None] - 1, x[:, None, None]
         ]
@@ -187,7 +220,10 @@ def actions_of(matrix: Array, law: LawArrays, tallies: int = len(ValueColumn)) -
 
     renewal, own = np.eye(n * n, dtype=dtype), states[:, None]
     anew, leaving, arrives = spell(own, own), matrix[y, x], law.pmf[None, None, :, None]
-    restarts, restarts_lost = late[y, x][..., None] * spell(x, x), lost[x, y][..., None] * anew
+    # A restart of age k: the source is at the old estimate k slots before the end, and then avoids
+    # it. `late` and `lost` are the chances of the first part, and `spell` is that of the second.
+    restarts: Float[Array, "y j slot j"] = late[y, x][..., None] * spell(x, x)
+    restarts_lost: Float[Array, "y j slot j"] = lost[x, y][..., None] * anew
     chances = flipped(restarts.sum(axis=(2, 3))) + restarts_lost.sum(axis=(2, 3))
     stays = matrix[states, states][:, None] * renewal[:n]
     repeats = endings.sum(axis=1)[None] + (late + lost)[states, states]

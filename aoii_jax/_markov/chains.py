@@ -8,64 +8,16 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from aoii_jax._markov.batches import long_scan
-
-_FEW = 8
-# XLA hands any matmul to a library, and any sum of 4096 entries or more.
-SMALL_PRODUCT = 24_576  # multiplications up to which `product` calls no library
-
-
-def _added(arrays: list[Array]) -> Array:
-    return sum(arrays[1:], arrays[0])
-
-
-def product(left: Array, right: Array, few: int = _FEW) -> Array:
-    """The matrix product over the last two axes, in full precision on any device.
-
-    A small one has up to `few` terms written out, which runs faster and compiles more slowly.
-    """
-    ndim, terms = max(left.ndim, right.ndim), left.shape[-1]
-    left, right = (lax.expand_dims(x, range(ndim - x.ndim)) for x in (left, right))
-    shape = jnp.broadcast_shapes((*left.shape[:-1], 1), (*right.shape[:-2], 1, right.shape[-1]))
-    if terms > _FEW and terms * math.prod(shape) > SMALL_PRODUCT:
-        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-    # A few stretches of terms are added entry by entry, which leaves a short sum.
-    stretch = 1 if terms <= few else terms // _FEW
-    sizes = [stretch] * (terms // stretch) + [terms % stretch] * (terms % stretch > 0)
-    pairs = zip(lax.split(left, sizes, ndim - 1), lax.split(right, sizes, ndim - 2), strict=True)
-    if stretch == 1:
-        return _added([columns * rows for columns, rows in pairs])
-    parts = [columns[..., None] * rows[..., None, :, :] for columns, rows in pairs]
-    sums = [_added(parts[: terms // stretch]), *parts[terms // stretch :]]
-    return _added([part.sum(axis=-2) for part in sums])
-
-
-def pick(array: Array, index: Array | int, axis: int = 0) -> Array:
-    """`array[index]`, for an index that is known to be in range."""
-    part: Array = lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
-    return part
-
-
-@jax.custom_jvp
-def _divide(top: Array, bottom: Array) -> Array:
-    return top / bottom
-
-
-@_divide.defjvp
-def _divide_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # JAX's own rule squares the divisor, and a rare move would then underflow.
-    quotient = _divide(*primals)
-    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
-
-
-def ratio_where(top: Array, bottom: Array, where: Array) -> Array:
-    """`top / bottom`, and 0 elsewhere, with no NaN in a derivative."""
-    return jnp.where(where, _divide(top, jnp.where(where, bottom, 1)), 0)
+from aoii_jax._markov.arrays import (
+    Transitions,
+)
+from aoii_jax._xla.batches import long_scan
+from aoii_jax._xla.products import divide, pick, product
 
 
 def rarest(array: Array) -> float:
@@ -76,12 +28,14 @@ def rarest(array: Array) -> float:
 class EliminatedChain(NamedTuple):
     """A chain with every state eliminated but its roots, one in each closed class."""
 
-    steps: Array
-    roots: Array
-    order: Array
-    columns: Array
+    steps: Float[Array, "state state"]
+    roots: Bool[Array, "state"]
+    order: Int[Array, "turn"]  # the state that each turn eliminated
+    columns: Float[Array, "turn state"]  # the visits to that state, from each other
 
-    def totals(self, rewards: Array, tidy: Callable[[Array], Array] = lambda row: row) -> Array:
+    def totals(
+        self, rewards: Float[Array, "state kind"], tidy: Callable[[Array], Array] = lambda row: row
+    ) -> Float[Array, "state kind"]:
         """From each state, the sum of `rewards[state, :]` until the chain exits or meets a root.
 
         `tidy` may amend the rewards of each state's excursion, before they are multiplied by the
@@ -97,13 +51,17 @@ class EliminatedChain(NamedTuple):
         totals: Array = long_scan(forward, rewards, (self.order, self.columns), len(states))[0]
         return totals
 
-    def into_roots(self, values: Array) -> Array:
+    def into_roots(self, values: Float[Array, "state kind"]) -> Float[Array, "state kind"]:
         """The rewards whose totals are the mean of `values[root, :]` over the root that is met."""
         return product(self.steps, jnp.where(self.roots[:, None], values, 0))
 
 
 def eliminate(
-    steps: Array, exits: Array, *, mass: Array | None = None, time: Array | None = None
+    steps: Float[Array, "state state"],
+    exits: Float[Array, "state"],
+    *,
+    mass: Array | None = None,
+    time: Array | None = None,
 ) -> EliminatedChain:
     """Eliminate the states, those that are left soonest first.
 
@@ -126,10 +84,10 @@ def eliminate(
         leaving = jnp.where(real, (table * ways_out).sum(axis=1), 1)
         speed = leaving / jnp.maximum(table[:, -1], tiny)
         state = jnp.argmax(jnp.where(pending, speed, -1))
-        pivot = _divide(pick(leaving, state), pick(jnp.where(real, mass, 1), state))
+        pivot = divide(pick(leaving, state), pick(jnp.where(real, mass, 1), state))
         closed, here = pivot < rarest(steps), states == state
         entering = jnp.where(here, 1, pick(table, state, 1))
-        column = jnp.where(closed, here, _divide(entering, jnp.where(closed, 1, pivot)))
+        column = jnp.where(closed, here, divide(entering, jnp.where(closed, 1, pivot)))
         table = jnp.where(here[:, None], 0, table) + column[:, None] * pick(table, state)[None]
         table = jnp.where((places == state) & ~closed, 0, table)
         return (table, pending & ~here, roots | (here & closed)), (state, column)
@@ -138,7 +96,7 @@ def eliminate(
     return EliminatedChain(steps, roots, *record)
 
 
-def stationary(matrix: Array) -> Array:
+def stationary(matrix: Transitions) -> Float[Array, "y"]:
     """The stationary law of an irreducible chain."""
     chain = eliminate(matrix, jnp.zeros_like(matrix[0]))
     visits = chain.totals(jnp.eye(len(matrix), dtype=matrix.dtype))

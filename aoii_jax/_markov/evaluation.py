@@ -1,49 +1,43 @@
 """The exact cost of a rule that is given."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Shaped
 
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
 from aoii_jax._markov.actions import Actions, ValueColumn, actions_of, wrong_pairs
-from aoii_jax._markov.batches import Batched, LawArrays, law_arrays, over_systems
+from aoii_jax._markov.arrays import (
+    LawArrays,
+    Scalar,
+    Transitions,
+    Window,
+    law_arrays,
+)
 from aoii_jax._markov.sizes import at_once, check_size
 from aoii_jax._markov.values import at_renewals, from_age_one, long_run, settled_from, tail_of
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax._model.sources import Source, check_source
+from aoii_jax._symmetric import RuleStatistics
+from aoii_jax._xla.batches import Batched, over_systems
 from aoii_jax._xla.fusion import differentiated_as
+from aoii_jax._xla.typed import jit
 
 SEND = checks.probability("send")._replace(allowed="booleans, or probabilities in [0, 1]")
 
 
-class RuleStatistics(NamedTuple):
-    """Long-run means per slot.
-
-    Attributes:
-        aoii: the AoII, in slots. It is infinite if the receiver can stay wrong for ever.
-        rate: transmissions.
-        wrong: the share of slots in which the estimate is wrong.
-        spells: the wrong spells that begin.
-    """
-
-    aoii: Array
-    rate: Array
-    wrong: Array
-    spells: Array
-
-
 def nan_if_any_nan(*arrays: Array) -> Array:
-    """1, or NaN if any entry is, in derivatives too."""
+    """A factor for a system's results: 1, or NaN if any entry is NaN. It spoils derivatives too."""
     total = sum(x.sum() for x in arrays)
     return 1 + total * jnp.where(jnp.isnan(total), jnp.nan, 0).astype(arrays[0].dtype)
 
 
-def statistics(actions: Actions, window: Array, when_right: Array, good: Array) -> RuleStatistics:
+def statistics(actions: Actions, window: Window, when_right: Array, good: Scalar) -> RuleStatistics:
+    """From a rule's values at its first ages, and whether it sends with a right estimate."""
     means = good * long_run(actions, at_renewals(actions, window, when_right)).means
     trapped = means[ValueColumn.TRAPPED]
     return RuleStatistics(
@@ -54,7 +48,9 @@ def statistics(actions: Actions, window: Array, when_right: Array, good: Array) 
     )
 
 
-def _one_rule(every_age: bool, matrix: Array, law: LawArrays, send: Array) -> RuleStatistics:
+def _one_rule(
+    every_age: bool, matrix: Transitions, law: LawArrays, send: Shaped[Array, "age y y"]
+) -> RuleStatistics:
     actions, (estimate, source) = actions_of(matrix, law), wrong_pairs(len(matrix))
     good, right = nan_if_any_nan(matrix, law.pmf, law.lost, send), send[0].diagonal()
     send = jnp.moveaxis(send, 0, 2)[source, estimate]
@@ -75,7 +71,7 @@ def evaluate_batch(source: Source, law: DelayLaw, send: Array, every_age: bool) 
     )
 
 
-@jax.jit
+@jit()
 @differentiated_as(functools.partial(evaluate_batch, every_age=True))
 def _evaluate(source: Source, law: DelayLaw, send: Array) -> RuleStatistics:
     return evaluate_batch(source, law, send, every_age=False)
@@ -122,5 +118,4 @@ def evaluate_rule(source: Source | Numbers, law: DelayLaw, send: Numbers) -> Rul
     rule = _check_send(send, source.size)
     checks.batch_shape(source=source.shape, law=law.shape, send=rule.shape[:-3])
     check_size(source.size, law.width)
-    result: RuleStatistics = _evaluate(source, law, rule)
-    return result
+    return _evaluate(source, law, rule)

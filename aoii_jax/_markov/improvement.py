@@ -9,10 +9,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from aoii_jax._base.checks import eps
 from aoii_jax._markov.actions import Actions, ValueColumn, flipped, shifted
-from aoii_jax._markov.chains import pick, product, rarest
+from aoii_jax._markov.arrays import (
+    Renewals,
+    Scalar,
+    Sends,
+    Values,
+)
+from aoii_jax._markov.chains import rarest
 from aoii_jax._markov.values import (
     LongRun,
     Tail,
@@ -22,19 +29,22 @@ from aoii_jax._markov.values import (
     settled_from,
     tail_of,
 )
+from aoii_jax._xla.products import pick, product
 
 _TIES = 64  # units in the last place
 
 
 class Step(NamedTuple):
-    aoii: Array  # of the rule that was given
-    rate: Array
-    bound: Array  # no rule costs less
-    send: Array  # the better rule
-    stable: Array  # whether that is the same
+    aoii: Scalar  # of the rule that was given
+    rate: Scalar
+    bound: Scalar  # no rule costs less
+    send: Sends  # the better rule
+    stable: Scalar  # whether that is the same
 
 
-def _weights(actions: Actions, run: LongRun, renewals: Array, price: Array) -> tuple[Array, Array]:
+def _weights(
+    actions: Actions, run: LongRun, renewals: Renewals, price: Scalar
+) -> tuple[Scalar, Float[Array, "column 2"]]:
     """The least cost of a closed class, and what each column of a value is worth against it."""
     chain, ties = run.chain, _TIES * eps(price)
     costs = run.by_class[:, ValueColumn.AGE] + price * run.by_class[:, ValueColumn.SENDS]
@@ -54,15 +64,15 @@ def _weights(actions: Actions, run: LongRun, renewals: Array, price: Array) -> t
     return cost, jnp.concatenate([jnp.concatenate([values, abs(values)], axis=1), worth])
 
 
-def _margin(send: Array, sending: Array, waiting: Array) -> Array:
+def _margin(send: Bool[Array, "y j"], sending: Values, waiting: Values) -> Float[Array, "y j"]:
     """What the other action would save, less rounding."""
     saving = jnp.where(send, 1, -1) * (sending[..., 0] - waiting[..., 0])
     return saving - _TIES * eps(saving) * (sending[..., 1] + waiting[..., 1])
 
 
 def _improve_tail(
-    actions: Actions, tail: Tail, send: Array, top: Array, growth: Array
-) -> tuple[Array, Array]:
+    actions: Actions, tail: Tail, send: Sends, top: Scalar, growth: Scalar
+) -> tuple[Sends, Scalar]:
     """The rule with the better action from age `top` on, and whether none is better at any age."""
     age, last = top.astype(growth.dtype), send[..., -1]
     window = tail.window(actions, age + growth, growth)
@@ -77,8 +87,11 @@ def _improve_tail(
     return send ^ switch, ((margin <= 0) & (rising <= 0)).all()
 
 
-def improve(actions: Actions, price: Array, send: Array, capped: Array) -> Step:
-    """If `capped`, each choice cuts the age back to that of the last row."""
+def improve(actions: Actions, price: Scalar, send: Sends, capped: Scalar) -> Step:
+    """Evaluate the rule `send`, then take the better action at each age, from the last one down.
+
+    If `capped`, the problem is the cheaper one in which each decision cuts the age back to m.
+    """
     growth = jnp.where(capped, 0, jnp.ones_like(price))
     last = send.shape[2] - 1
     top = jnp.where(capped, last, settled_from(send))

@@ -13,16 +13,23 @@ from jax.custom_batching import sequential_vmap
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
 from aoii_jax._markov.actions import actions_of, as_table
-from aoii_jax._markov.batches import Batched, LawArrays, law_arrays, over_systems
+from aoii_jax._markov.arrays import (
+    LawArrays,
+    Scalar,
+    Transitions,
+    law_arrays,
+)
 from aoii_jax._markov.chains import rarest
 from aoii_jax._markov.evaluation import evaluate_batch, nan_if_any_nan
 from aoii_jax._markov.improvement import improve
-from aoii_jax._markov.sizes import at_once, check_size, fits_one_kernel
+from aoii_jax._markov.sizes import at_once, check_size, largest_product
 from aoii_jax._model.arguments import PRICE
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax._model.sources import Source, check_source
-from aoii_jax._xla.kernel import as_one_kernel
+from aoii_jax._xla.batches import Batched, over_systems
+from aoii_jax._xla.kernel import as_one_kernel, can_be_one_kernel
 from aoii_jax._xla.platform import DeviceLayout, with_layout
+from aoii_jax._xla.typed import jit
 
 MAX_M = 1_000_000
 _STEPS = 40  # of each stage of the search
@@ -64,7 +71,7 @@ def _tolerance(like: Array) -> float:
     return 1e-10 if like.dtype == np.float64 else 1e-4
 
 
-def _search(m: int, matrix: Array, law: LawArrays, price: Array) -> _Best:
+def _search(m: int, matrix: Transitions, law: LawArrays, price: Scalar) -> _Best:
     """Policy iteration with no cap. If that leaves a gap, the same with the age capped at m."""
     actions, good = (
         actions_of(matrix, law, tallies=3),
@@ -105,20 +112,19 @@ def _search(m: int, matrix: Array, law: LawArrays, price: Array) -> _Best:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _best(m: int, source: Source, law: DelayLaw, price: Array) -> _Best:
-    search = jax.jit(functools.partial(_search, m))
+    search = jit()(functools.partial(_search, m))
 
     def in_one_kernel(*system: Any) -> _Best:
-        best: _Best = as_one_kernel(lambda x: search(*x), system)
-        return best
+        return as_one_kernel(lambda x: search(*x), system)
 
     def laid_out(layout: DeviceLayout, source: Source, law: DelayLaw, price: Array) -> _Best:
         one: Callable[..., _Best] = search
-        together = at_once(source.size, law.width, m, layout.tile_entries)
+        side_by_side = at_once(source.size, law.width, m, layout.tile_entries)
         if layout.systems_in_turn:  # their searches differ widely in length
-            small = fits_one_kernel(source.size, law.width)
-            one, together = sequential_vmap(in_one_kernel if small else search), 1
+            small = can_be_one_kernel(largest_product(source.size, law.width))
+            one, side_by_side = sequential_vmap(in_one_kernel if small else search), 1
         systems = Batched(source.matrix, source.shape), law_arrays(law), Batched(price, price.shape)
-        return over_systems(one, together, *systems)
+        return over_systems(one, side_by_side, *systems)
 
     return with_layout(laid_out, source, law, price)
 
@@ -136,7 +142,7 @@ def _best_jvp(m: int, primals: Any, tangents: Any) -> tuple[_Best, _Best]:
     return best, _Best(none, moved.aoii * good, moved.rate * good, cost)  # type: ignore[arg-type]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit("m")
 def _optimal_rule(m: int, source: Source, law: DelayLaw, price: Array) -> OptimalRule:
     price = PRICE.mask(price)
     send, aoii, rate, bound = _best(m, source, law, price)
@@ -174,5 +180,4 @@ def optimal_rule(
     source, law, checked = check_source(source), check_law(law), PRICE.check(price)
     checks.batch_shape(source=source.shape, law=law.shape, price=checked.shape)
     check_size(source.size, law.width)
-    result: OptimalRule = _optimal_rule(checks.static_count("m", m, MAX_M), source, law, checked)
-    return result
+    return _optimal_rule(checks.static_count("m", m, MAX_M), source, law, checked)

@@ -11,13 +11,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
-from aoii_jax._markov.batches import Batched, LawArrays, law_arrays, over_systems
-from aoii_jax._markov.chains import eliminate, product, stationary
+from aoii_jax._markov.arrays import (
+    LawArrays,
+    Transitions,
+    law_arrays,
+)
+from aoii_jax._markov.chains import eliminate, stationary
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax._model.sources import Source, Symmetric, check_source
+from aoii_jax._xla.batches import Batched, over_systems
+from aoii_jax._xla.products import product
+from aoii_jax._xla.typed import jit
 
 PERIOD = checks.count("period", 10**15)
 _DOUBLINGS = 50
@@ -37,13 +45,15 @@ class Periodic(NamedTuple):
 
 
 class _CycleStarts(NamedTuple):
-    matrix: Array
-    sent: Array  # the law of x
-    unrelated: Array  # the law of the case when the estimate says nothing of the source
+    matrix: Transitions
+    sent: Float[Array, "x"]  # the law of x
+    unrelated: Float[
+        Array, "x y"
+    ]  # the law of the case when the estimate says nothing of the source
     following: np.ndarray  # [estimate, source]: the case in which the next cycle begins
 
 
-def _every_case(matrix: Array) -> _CycleStarts:
+def _every_case(matrix: Transitions) -> _CycleStarts:
     law, size = stationary(matrix), len(matrix)
     return _CycleStarts(
         matrix, law, jnp.outer(law, law), np.arange(size * size).reshape(size, size)
@@ -59,7 +69,9 @@ def _lumped(p: Array, states: Array) -> _CycleStarts:
     return _CycleStarts(matrix, jnp.ones(1, p.dtype), unrelated, np.array([[0, 1, 1], [1, 0, 1]]))
 
 
-def _slot(matrix: Array, estimates: int) -> tuple[Array, np.ndarray]:
+def _slot(
+    matrix: Transitions, estimates: int
+) -> tuple[Float[Array, "estimate entry entry"], np.ndarray]:
     """One slot, for each estimate that can follow it, and the entries that conserve probability.
 
     It acts on a row of three blocks and four totals. By the source's state, the blocks hold its
@@ -83,7 +95,9 @@ def _slot(matrix: Array, estimates: int) -> tuple[Array, np.ndarray]:
     return step, (group[:, None] == group)[None]
 
 
-def _by_source(rows: Array, step: Array) -> Array:
+def _by_source(
+    rows: Float[Array, "y x entry"], step: Float[Array, "state entry new"]
+) -> Float[Array, "y x new"]:
     """`rows[y, x] @ step[x]`."""
     return product(rows.swapaxes(0, 1), step[: rows.shape[1]]).swapaxes(0, 1)
 
@@ -157,7 +171,7 @@ def _one_system(source: Any, law: LawArrays, period: Array) -> Periodic:
     return Periodic(jnp.where(endless > 0, jnp.inf, aoii), 1 / length + 0 * aoii)
 
 
-@jax.jit
+@jit()
 def _periodic(source: Source, law: DelayLaw, period: Array) -> Periodic:
     lumps = isinstance(source, Symmetric)
     leaves = (source.p, source.states) if isinstance(source, Symmetric) else source.matrix
@@ -194,5 +208,4 @@ def periodic(source: Source | Numbers, law: DelayLaw, period: Numbers) -> Period
     checks.batch_shape(source=source.shape, law=law.shape, period=period.shape)
     if isinstance(source, Symmetric):  # one compilation serves every number of states
         source = Symmetric(source.p, source.states, None)
-    result: Periodic = _periodic(source, law, period)
-    return result
+    return _periodic(source, law, period)

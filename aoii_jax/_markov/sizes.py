@@ -1,9 +1,6 @@
 """How much the solvers hold at a time."""
 
-import jaxlib.version
-
 from aoii_jax._markov.actions import ValueColumn
-from aoii_jax._markov.chains import SMALL_PRODUCT
 from aoii_jax._xla.platform import CPU
 
 MAX_ENTRIES = 1 << 27  # of one system's window
@@ -14,6 +11,7 @@ def _window(states: int, width: int) -> int:
 
 
 def widest(states: int) -> int:
+    """The largest `t_max` that a source with so many states may have."""
     return MAX_ENTRIES // _window(states, 1)
 
 
@@ -26,14 +24,10 @@ def check_size(states: int, width: int) -> None:
 
 
 def at_once(states: int, width: int, ages: int, entries: int = CPU.tile_entries) -> int:
-    """The systems in a tile."""
+    """How many systems to solve side by side, so that their arrays have about `entries`."""
     return entries // (_window(states, width) + ages * states**2)
 
 
-def fits_one_kernel(states: int, width: int) -> bool:
-    """Whether the search calls no library, which XLA refuses to do from inside a kernel.
-
-    Which operations it hands over changes with its version, so others take the slower way.
-    """
-    largest_product = width * states * (states - 1) ** 2 * (states**2 + 3)
-    return largest_product <= SMALL_PRODUCT and jaxlib.version.__version__.startswith("0.10.")
+def largest_product(states: int, width: int) -> int:
+    """The multiplications in the largest matrix product of the search for the best rule."""
+    return width * states * (states - 1) ** 2 * (states**2 + 3)

@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,20 +10,29 @@ from aoii_jax import _symmetric
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
 from aoii_jax._markov.actions import Actions, actions_of
-from aoii_jax._markov.batches import Batched, LawArrays, law_arrays, long_scan, over_systems
-from aoii_jax._markov.chains import product
-from aoii_jax._markov.evaluation import RuleStatistics, nan_if_any_nan, statistics
+from aoii_jax._markov.arrays import (
+    LawArrays,
+    Scalar,
+    Transitions,
+    Values,
+    law_arrays,
+)
+from aoii_jax._markov.evaluation import nan_if_any_nan, statistics
 from aoii_jax._markov.sizes import at_once, check_size
 from aoii_jax._markov.values import tail_of
 from aoii_jax._model.arguments import TAU
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax._model.sources import Markov, Source, check_source
+from aoii_jax._symmetric import RuleStatistics
+from aoii_jax._xla.batches import Batched, long_scan, over_systems
 from aoii_jax._xla.fusion import differentiated_as
+from aoii_jax._xla.products import product
+from aoii_jax._xla.typed import jit
 
 _DOUBLINGS = 80  # a threshold from 2^80 up is never reached
 
 
-def _long_wait(actions: Actions, age: Array, slots: Array, later: Array, static: bool) -> Array:
+def _long_wait(actions: Actions, age: Scalar, slots: Scalar, later: Values, static: bool) -> Values:
     """The values `slots` before `age`, at which they are `later`, if nothing is sent between."""
     count, per_age = actions.size**2, actions.per_age[None, None]
 
@@ -49,7 +57,9 @@ def _long_wait(actions: Actions, age: Array, slots: Array, later: Array, static:
     return carry[2]
 
 
-def _one_threshold(static: bool, matrix: Array, law: LawArrays, tau: Array) -> RuleStatistics:
+def _one_threshold(
+    static: bool, matrix: Transitions, law: LawArrays, tau: Scalar
+) -> RuleStatistics:
     actions, sends = actions_of(matrix, law), tau < 2.0**_DOUBLINGS
     top = jnp.where(sends, jnp.maximum(tau, 1), 1)
     tail = tail_of(actions, jnp.full(actions.carried.shape, sends))
@@ -67,7 +77,7 @@ def _one_threshold(static: bool, matrix: Array, law: LawArrays, tau: Array) -> R
     return statistics(actions, window.swapaxes(0, 1), tau == 0, good)
 
 
-@jax.jit
+@jit()
 def _thresholds(source: Source, law: DelayLaw, tau: Array) -> RuleStatistics:
     def batch(static: bool, source: Source, law: DelayLaw, tau: Array) -> RuleStatistics:
         return over_systems(
@@ -87,8 +97,7 @@ def evaluate_threshold(source: Source, law: DelayLaw, tau: Numbers) -> RuleStati
     source, law, checked = check_source(source), check_law(law), TAU.check(tau)
     checks.batch_shape(p=source.shape, law=law.shape, tau=checked.shape)
     check_size(source.size, law.width)
-    result: RuleStatistics = _thresholds(source, law, checked)
-    return result
+    return _thresholds(source, law, checked)
 
 
 def expected_aoii(p: Source | Numbers, law: DelayLaw, tau: Numbers) -> Array:

@@ -1,6 +1,9 @@
-"""The values of a fixed rule: its tail in closed form, then backwards in age, then the renewals.
+"""The values of a fixed rule, and from them its long-run means, in four steps.
 
-A rule is indexed [y, j, age] here.
+1. `tail_of`: from the age at which the rule stops changing, its values are linear in the age.
+2. `from_age_one`: from there, each earlier age follows from the later ones.
+3. `at_renewals`: the first ages give the value of each renewal.
+4. `long_run`: the renewals form a small chain, whose stationary law gives the means.
 """
 
 from typing import NamedTuple
@@ -8,20 +11,29 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int, Shaped
 
 from aoii_jax._markov.actions import Actions, ValueColumn, flipped, shifted, wrong_pairs
-from aoii_jax._markov.batches import long_scan
-from aoii_jax._markov.chains import EliminatedChain, eliminate, pick, product, rarest, ratio_where
+from aoii_jax._markov.arrays import (
+    Renewals,
+    Scalar,
+    Sends,
+    Values,
+    Window,
+)
+from aoii_jax._markov.chains import EliminatedChain, eliminate, rarest
+from aoii_jax._xla.batches import long_scan
+from aoii_jax._xla.products import pick, product, ratio_where
 
 
 class Tail(NamedTuple):
     """The values `base + slope · age`, at the ages from which the rule no longer changes."""
 
-    base: Array
-    slope: Array  # σ: the slots that the spell has left
-    traps: Array  # whether some spell never ends
+    base: Values
+    slope: Float[Array, "y j"]  # σ: the slots that the spell has left
+    traps: Scalar  # whether some spell never ends
 
-    def window(self, actions: Actions, first: Array, growth: Array | float = 1.0) -> Array:
+    def window(self, actions: Actions, first: Scalar, growth: Scalar | float = 1.0) -> Window:
         """The values from age `first` on."""
         ages = first + growth * jnp.arange(actions.width, dtype=self.slope.dtype)
         aged = self.slope[:, None] * ages[None, :, None]
@@ -35,8 +47,12 @@ def _mix(chance: Array, sending: Array, waiting: Array) -> Array:
     return chance * sending + (1 - chance) * waiting
 
 
-def tail_of(actions: Actions, send: Array, growth: Array | float = 1.0) -> Tail:
-    """For the last row. With no `growth`, each choice cuts the age back to that row's."""
+def tail_of(actions: Actions, send: Shaped[Array, "y j"], growth: Scalar | float = 1.0) -> Tail:
+    """The values of a rule that does `send` at every age.
+
+    `growth` is 1 for the true problem. It is 0 for the capped one, in which the age is cut back to
+    the cap at each decision.
+    """
     n, dtype = actions.size, actions.wait.dtype
     same, (estimate, source) = np.eye(n, dtype=dtype), wrong_pairs(n)
     slots = np.arange(1, actions.width + 1, dtype=dtype)[None, None, :, None]
@@ -68,15 +84,15 @@ def tail_of(actions: Actions, send: Array, growth: Array | float = 1.0) -> Tail:
     return Tail(base, slope.reshape(n, n - 1), chain.roots.any())
 
 
-def settled_from(send: Array) -> Array:
+def settled_from(send: Sends) -> Int[Array, ""]:
     """The first age, from 1 up, after which the rule stays the same."""
     ages = lax.broadcasted_iota(jnp.int32, send.shape, 2)
     return jnp.where(send != send[..., -1:], ages + 1, 1).max()
 
 
 def from_age_one(
-    actions: Actions, tail: Tail, send: Array, top: Array | int, growth: Array | float = 1.0
-) -> Array:
+    actions: Actions, tail: Tail, send: Sends, top: Scalar | int, growth: Scalar | float = 1.0
+) -> Window:
     """The window of a rule whose tail begins at age `top`. A gradient needs `top` static."""
     dtype = tail.slope.dtype
 
@@ -93,7 +109,9 @@ def from_age_one(
     return window
 
 
-def at_renewals(actions: Actions, window: Array, send: Array | None = None) -> Array:
+def at_renewals(
+    actions: Actions, window: Window, send: Shaped[Array, "#y"] | Scalar | None = None
+) -> Renewals:
     """The value of each renewal, from the window at age 1 and what each estimate does at age 0."""
     right = actions.resting.value(window)
     if send is not None:
@@ -103,11 +121,12 @@ def at_renewals(actions: Actions, window: Array, send: Array | None = None) -> A
 
 class LongRun(NamedTuple):
     chain: EliminatedChain  # of the renewals
-    by_class: Array  # [root, tally], per slot
-    means: Array  # [tally], per slot, from a stationary source and a right estimate
+    by_class: Float[Array, "renewal tally"]  # per slot, at the root of each closed class
+    means: Float[Array, "tally"]  # per slot, from a stationary source and a right estimate
 
 
-def long_run(actions: Actions, renewals: Array) -> LongRun:
+def long_run(actions: Actions, renewals: Renewals) -> LongRun:
+    """The mean per slot of each `ValueColumn`: its total between renewals, over their slots."""
     count, mass = actions.size**2, actions.mass
     steps, tallies = renewals[:, :count], renewals[:, count:]
     traps = tallies.shape[1] == len(ValueColumn)

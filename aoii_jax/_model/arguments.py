@@ -1,7 +1,7 @@
 """What each argument of a solver may be."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,9 @@ from aoii_jax._base.checks import (
     non_negative,
     working_dtype,
 )
+from aoii_jax._xla.typed import tree_map
+
+Batch = TypeVar("Batch")
 
 MAX_T_MAX = 2_000_000
 
@@ -28,6 +31,14 @@ TIMEOUT = Domain(
     "timeout", "a whole number of slots, 1 or more, or inf", lambda x: (x >= 1) & (x.round() == x)
 )
 _ACTION = Domain("policy", "true or false (1 or 0) in every state", lambda x: (x == 0) | (x == 1))
+
+
+def index_batch(batch: Batch, shape: tuple[int, ...], index: Any) -> Batch:
+    """Index a pytree whose leaves all begin with the axes of `shape`, as NumPy would index one."""
+    index = index if isinstance(index, tuple) else (index,)
+    if not is_traced(index):
+        np.broadcast_to(False, shape)[index]  # JAX would clamp an index out of range
+    return tree_map(lambda x: x[*index, *[slice(None)] * (x.ndim - len(shape))], batch)
 
 
 def _no_policy(table: Array) -> np.ndarray:

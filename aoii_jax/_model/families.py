@@ -1,13 +1,11 @@
 """The families of delay laws. Sweeps, options, derivatives and proofs read `FAMILIES`."""
 
 import decimal
-import functools
 import math
 from collections.abc import Callable, Mapping
 from fractions import Fraction
 from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +13,7 @@ from aoii_jax._base import checks
 from aoii_jax._base.checks import Domain, Numbers
 from aoii_jax._model.laws import DelayLaw, Extent, assemble, check_t_max, columns, from_pmf
 from aoii_jax._xla.powers import complement_power
+from aoii_jax._xla.typed import jit
 
 Overflow = Literal["deliver", "discard"]
 
@@ -45,13 +44,12 @@ class Family(NamedTuple):
     ) -> DelayLaw:
         parameter = self.parameter.check(parameter)
         t_max, extent = check_t_max(t_max, pad_to, **{self.parameter.name: parameter.shape})
-        law: DelayLaw = _build(self, extent, parameter, t_max, discards(overflow))
-        return law
+        return _build(self, extent, parameter, t_max, discards(overflow))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jit("family", "extent")
 def _build(
-    family: Family, extent: Extent, parameter: Array, t_max: Array, drops: Array
+    family: Family, extent: Extent, parameter: Array, t_max: Array, drops: Array | bool
 ) -> DelayLaw:
     parameter, t_max, slots = columns(family.parameter.mask(parameter), t_max, extent.width)
     pmf, rest = family.chances(parameter, slots, t_max)

@@ -5,7 +5,6 @@ it is discarded after t_max slots. Assumption 1 of the paper discards nothing.
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +14,9 @@ from jax import Array
 
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
-from aoii_jax._model.arguments import MAX_T_MAX, T_MAX, TIMEOUT
+from aoii_jax._model.arguments import MAX_T_MAX, T_MAX, TIMEOUT, index_batch
 from aoii_jax._xla.simplex import normalised, total_tolerance
+from aoii_jax._xla.typed import jit
 
 PMF = checks.non_negative("pmf")._replace(allowed="probabilities, none negative")
 LOST = checks.non_negative("lost")._replace(allowed="a probability in [0, 1]")
@@ -61,16 +61,7 @@ class DelayLaw:
 
     def __getitem__(self, index: Any) -> "DelayLaw":
         """Index the batch axes as NumPy would, as in `laws[3]` or `laws[:, None]`."""
-        index = index if isinstance(index, tuple) else (index,)
-        if not any(checks.is_traced(part) for part in index):
-            np.broadcast_to(False, self.shape)[index]  # JAX would clamp an index out of range
-        return DelayLaw(
-            self.pmf[(*index, slice(None))],
-            self.lost[index],
-            self.t_max[index],
-            self._opens_at_one[index],
-            self._padded,
-        )
+        return index_batch(self, self.shape, index)
 
 
 class Extent(NamedTuple):
@@ -122,7 +113,7 @@ def from_pmf(pmf: Numbers, lost: Numbers = 0.0, *, t_max: Numbers | None = None)
         _require_total(np.asarray(pmf), np.asarray(lost), tolerance)
     if not checks.is_traced((pmf, t_max)):
         _require_support(np.asarray(pmf), np.asarray(t_max))
-    return _from_pmf(pmf, lost, t_max, tolerance, padded)  # type: ignore[no-any-return]
+    return _from_pmf(pmf, lost, t_max, tolerance, padded)
 
 
 def check_law(law: object) -> DelayLaw:
@@ -162,10 +153,10 @@ def with_timeout(law: DelayLaw, slots: Numbers) -> DelayLaw:
     if not checks.is_traced(slots):
         width = int(min(np.asarray(slots).max(initial=1), law.width))
         extent = Extent(width, law._padded or slots.ndim > 0)
-    return _with_timeout(law, slots, extent)  # type: ignore[no-any-return]
+    return _with_timeout(law, slots, extent)
 
 
-@functools.partial(jax.jit, static_argnames="extent")
+@jit("extent")
 def _with_timeout(law: DelayLaw, slots: Array, extent: Extent) -> DelayLaw:
     shape = jnp.broadcast_shapes(law.shape, slots.shape)
     law = jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape[len(law.shape) :]), law)
@@ -258,8 +249,10 @@ def assemble(
     return DelayLaw(pmf, lost[..., 0], t_max[..., 0], opens, extent.padded)
 
 
-@functools.partial(jax.jit, static_argnames="padded")
-def _from_pmf(pmf: Array, lost: Array, t_max: Array, tolerance: Array, padded: bool) -> DelayLaw:
+@jit("padded")
+def _from_pmf(
+    pmf: Array, lost: Array, t_max: Array, tolerance: Array | float, padded: bool
+) -> DelayLaw:
     extent = Extent(pmf.shape[-1], padded)
     shape = jnp.broadcast_shapes(pmf.shape[:-1], lost.shape, t_max.shape)
     pmf = jnp.broadcast_to(pmf, (*shape, extent.width))

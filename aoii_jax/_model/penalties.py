@@ -14,6 +14,7 @@ from aoii_jax._base import checks
 from aoii_jax._base.checks import Domain, Numbers
 from aoii_jax._base.words import unknown
 from aoii_jax._model.arguments import penalty_at
+from aoii_jax._xla.typed import jit
 
 Penalty = Callable[[Array], Array]
 
@@ -151,7 +152,7 @@ def tabulate(penalty: Penalty | None, m: int) -> PenaltyTable:
     return costs
 
 
-@jax.jit
+@jit()
 def growth_rate(costs: PenaltyTable) -> Array:
     """The limit of log penalty(Δ) / Δ, read off the last samples before the penalty overflows."""
     logs = jnp.log(jnp.maximum(costs.far, 1))

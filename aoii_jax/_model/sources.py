@@ -14,8 +14,9 @@ from jax import Array
 
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Domain, Numbers, is_positive
-from aoii_jax._model.arguments import P
+from aoii_jax._model.arguments import P, index_batch
 from aoii_jax._xla.simplex import total_tolerance
+from aoii_jax._xla.typed import jit, tree_map
 
 MAX_STATES = 32  # of a source that is solved through its matrix
 
@@ -49,12 +50,7 @@ class Source:
 
     def __getitem__(self, index: Any) -> Self:
         """Index the batch axes as NumPy would, as in `sources[3]` or `sources[:, None]`."""
-        index = index if isinstance(index, tuple) else (index,)
-        if not any(checks.is_traced(part) for part in index):
-            np.broadcast_to(False, self.shape)[index]  # JAX would clamp an index out of range
-        batch = len(self.shape)
-        picked: Self = jax.tree.map(lambda x: x[*index, *[slice(None)] * (x.ndim - batch)], self)
-        return picked
+        return index_batch(self, self.shape, index)
 
 
 @jax.tree_util.register_dataclass
@@ -127,7 +123,7 @@ def two_state(rise: Numbers, fall: Numbers) -> Source:
     return Markov(_two_by_two(rise, fall))
 
 
-@jax.jit
+@jit()
 def _two_by_two(rise: Array, fall: Array) -> Array:
     rise, fall = jnp.broadcast_arrays(rise, fall)
     rise, fall = RISE.mask(rise) + 0 * FALL.mask(fall), FALL.mask(fall) + 0 * RISE.mask(rise)
@@ -169,7 +165,7 @@ def _has_memory(p: Any, states: Any) -> Any:
     return p <= (1 - 1 / states) * (1 + (states > 2) * 2 * np.finfo(p.dtype).eps)
 
 
-@jax.jit
+@jit()
 def _masked(p: Array, states: Array) -> list[Array]:
     p, states = jnp.broadcast_arrays(p, states)
     good = STATES.accepts(states) & _has_memory(p, states)
@@ -257,8 +253,8 @@ def check_chain(matrix: np.ndarray, tolerance: float = 1e-9) -> None:
         )
 
 
-@jax.jit
-def _stochastic(matrix: Array, tolerance: Array) -> Array:
+@jit()
+def _stochastic(matrix: Array, tolerance: Array | float) -> Array:
     totals = matrix.sum(axis=-1, keepdims=True)
     good = MATRIX.accepts(matrix) & (abs(totals - 1) <= tolerance) & _reaches(matrix)
     return matrix / totals * jnp.where(good.all(axis=(-2, -1), keepdims=True), 1, jnp.nan)
@@ -269,8 +265,7 @@ def check_source(source: "Source | Numbers") -> Source:
     if not isinstance(source, Source):
         return symmetric(P.check(source))
     dtype = checks.working_dtype()
-    cast: Source = jax.tree.map(lambda x: x if x.dtype == dtype else jnp.asarray(x, dtype), source)
-    return cast
+    return tree_map(lambda x: x if x.dtype == dtype else jnp.asarray(x, dtype), source)
 
 
 class SourceFamily(NamedTuple):

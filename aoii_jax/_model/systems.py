@@ -14,6 +14,7 @@ from aoii_jax._model.arguments import P
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax._model.sources import Source, Symmetric, check_source, symmetric
 from aoii_jax._xla.platform import reuse_freed_memory
+from aoii_jax._xla.typed import tree_map
 
 Result = TypeVar("Result")
 
@@ -97,5 +98,4 @@ def flatten_batch(p: Array, law: DelayLaw, *others: Array) -> tuple[tuple[int, .
 
 
 def unflatten_batch(shape: tuple[int, ...], results: Result) -> Result:
-    shaped: Result = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), results)
-    return shaped
+    return tree_map(lambda x: x.reshape(shape + x.shape[1:]), results)

@@ -20,6 +20,7 @@ from aoii_jax._model.systems import flatten_batch, unflatten_batch
 from aoii_jax._simulation import movement
 from aoii_jax._simulation.slot import Path, World, at_rest, past_threshold, step
 from aoii_jax._xla.kernel import as_one_kernel
+from aoii_jax._xla.typed import jit, tree_map
 
 MAX_SLOTS = 2_000_000_000
 MAX_PATH_SLOTS = 50_000_000
@@ -165,7 +166,7 @@ def _member(batch: Array, own_axes: int, which: Array) -> Array:
     return lax.collapse(batch[None], 0, -own_axes)[which]
 
 
-@functools.partial(jax.jit, static_argnames=("slots", "keep_path"))
+@jit("slots", "keep_path")
 def _simulate(
     key: Array,
     source: Source | Array,
@@ -213,9 +214,8 @@ def _simulate(
         differ = matrices is not None or policy.rule is not None
         result = _one_system(key, moving, differ, law, own, penalties, slots, block, keep_path)
         good = ~jnp.isnan(p + law.lost + tau + chance)
-        numbers = jax.tree.map(lambda x: jnp.where(good, x, jnp.nan), result._replace(path=None))
-        masked: Simulation = numbers._replace(path=jax.tree.map(lambda x: x * good, result.path))
-        return masked
+        numbers = tree_map(lambda x: jnp.where(good, x, jnp.nan), result._replace(path=None))
+        return numbers._replace(path=tree_map(lambda x: x * good, result.path))
 
     return unflatten_batch(shape, jax.vmap(run)(jax.random.split(key, math.prod(shape)), *systems))
 
@@ -305,5 +305,4 @@ def simulate(
         )
     ages = np.arange(min(slots, _PENALTY_ENTRIES) + 1)
     penalties = None if penalty is None else penalty_at(penalty, ages)
-    result: Simulation = _simulate(key, source, law, chosen, penalties, slots, bool(path))
-    return result
+    return _simulate(key, source, law, chosen, penalties, slots, bool(path))

@@ -30,13 +30,13 @@ from aoii_jax._symmetric.bellman import BudgetPolicy, OptimalPolicy
 from aoii_jax._symmetric.condition import Condition1, condition1
 from aoii_jax._symmetric.optimal import certified_under_budget, optimal_policy, optimal_under_budget
 from aoii_jax._symmetric.performance import expected_aoii, transmission_rate
-from aoii_jax._symmetric.statistics import Statistics, threshold_statistics
+from aoii_jax._symmetric.statistics import RuleStatistics, threshold_statistics
 
 __all__ = [
     "BudgetPolicy",
     "Condition1",
     "OptimalPolicy",
-    "Statistics",
+    "RuleStatistics",
     "certified_under_budget",
     "condition1",
     "expected_aoii",

@@ -8,7 +8,6 @@ outcomes can show that the form is negative somewhere, and a vector v with A ≥
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,6 +17,7 @@ from aoii_jax._model.arguments import P
 from aoii_jax._model.laws import DelayLaw, Extent, assemble, check_t_max
 from aoii_jax._xla.platform import DeviceLayout, with_layout
 from aoii_jax._xla.powers import log_complement
+from aoii_jax._xla.typed import jit
 
 _MAX_T_MAX = 10_000
 _T_MAX = checks.count("t_max", _MAX_T_MAX)
@@ -142,7 +142,7 @@ def _one_system(width: int, loss: bool, system: tuple[Array, Array]) -> tuple[Ar
     return holds, fails, jnp.where(delivered[worst], slots[worst], 0), chance
 
 
-@functools.partial(jax.jit, static_argnames=("extent", "loss"))
+@jit("extent", "loss")
 def _all_laws(p: Array, t_max: Array, extent: Extent, loss: bool) -> Condition1AllLaws:
     p, t_max = jnp.broadcast_arrays(lax.stop_gradient(p), lax.stop_gradient(t_max))
     good = _T_MAX.accepts(t_max) & (t_max <= extent.width)
@@ -193,5 +193,4 @@ def condition1_all_laws(
     if pad_to is not None:
         checks.static_count("pad_to", pad_to, _MAX_T_MAX)
     t_max, extent = check_t_max(_T_MAX.check(t_max), pad_to, p=p.shape)
-    result: Condition1AllLaws = _all_laws(p, t_max, extent, loss)
-    return result
+    return _all_laws(p, t_max, extent, loss)

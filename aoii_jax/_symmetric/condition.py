@@ -3,7 +3,6 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,6 +19,7 @@ from aoii_jax._symmetric.transmission import (
     transmission,
 )
 from aoii_jax._xla.fusion import differentiated_as, elementwise, fused, mapped_as_batch
+from aoii_jax._xla.typed import jit
 
 _TIE_ULPS = 32
 
@@ -85,7 +85,7 @@ def _of_batch(moves: Moves, law: DelayLaw, t_max: Array | None) -> Condition1:
     return fused(_condition)(summarise(moves, law, t_max, rough=True))
 
 
-@jax.jit
+@jit()
 def checked_condition1(p: Array, law: DelayLaw, t_max: Array | None = None) -> Condition1:
     """`condition1` of arguments that are already checked. `t_max` is that of `summarise`."""
     p, law = align(p, law)
@@ -106,5 +106,4 @@ def condition1(p: Numbers, law: DelayLaw) -> Condition1:
         >>> bool(aj.condition1(0.1, aj.geometric(0.5, 4)).holds)
         True
     """
-    result: Condition1 = checked_condition1(*check_system(p, law))
-    return result
+    return checked_condition1(*check_system(p, law))

@@ -19,6 +19,7 @@ from aoii_jax._base.checks import expand
 from aoii_jax._symmetric.moves import Moves
 from aoii_jax._xla.fusion import in_one_pass
 from aoii_jax._xla.sums import total_of
+from aoii_jax._xla.typed import tree_map
 
 _HORNER_BLOCK = 32  # slots that XLA still fuses into one loop
 _TABLE_BLOCK = 1024  # the shortest block worth a matrix product of its own
@@ -36,19 +37,13 @@ class Differences(NamedTuple):
     repeated: Array | None = None  # f[λ, λ, q]
 
 
-def each(function: Callable[..., Array], *polynomials: Differences) -> Differences:
-    """`function` of each difference in turn."""
-    result: Differences = jax.tree.map(function, *polynomials)
-    return result
-
-
 def constant(moves: Moves, value: Array) -> Differences:
     zero = jnp.zeros_like(value)
     return Differences(value, *[zero] * (3 if moves.others is None else 5))
 
 
 def add(f: Differences, g: Differences) -> Differences:
-    return each(jnp.add, f, g)
+    return tree_map(jnp.add, f, g)
 
 
 def _x(moves: Moves) -> Differences:
@@ -98,8 +93,7 @@ def _square(moves: Moves, power: Differences) -> Differences:
 
 
 def _with_new_axis(moves: Moves) -> Moves:
-    result: Moves = jax.tree.map(lambda x: x[..., None], moves)
-    return result
+    return tree_map(lambda x: x[..., None], moves)
 
 
 def _along_p(function: Callable[[Moves], Differences], moves: Moves) -> Any:
@@ -117,7 +111,7 @@ def _of_p_alone(function: Callable[[Moves], Differences], moves: Moves) -> Diffe
         value, slope = _along_p(function, *primals)
         step = tangents[0].p
         step = step.reshape(step.shape + (1,) * (value.value.ndim - step.ndim))
-        return value, each(lambda part: part * step, in_one_pass(slope))
+        return value, tree_map(lambda part: part * step, in_one_pass(slope))
 
     wrapped = jax.custom_jvp(function)
     wrapped.defjvp(rule)
@@ -172,8 +166,10 @@ def evaluate_in_loops(moves: Moves, coefficients: Float[Array, "*#batch n"]) -> 
 
     sums, span = by_blocks(functools.partial(_horner_step, moves), 0, coefficients)
     while sums.value.shape[-1] > 1:
-        sums, span = by_blocks(functools.partial(shifted, span), each(jnp.zeros_like, one), sums)
-    return each(lambda part: part[..., 0], sums)
+        sums, span = by_blocks(
+            functools.partial(shifted, span), tree_map(jnp.zeros_like, one), sums
+        )
+    return tree_map(lambda part: part[..., 0], sums)
 
 
 def evaluate(
@@ -242,25 +238,27 @@ def _by_horner_jvp(
     method = _horner if short else _blocked_horner
     value, slope = in_one_pass(_along_p(lambda moves: method(moves, coefficients), moves))
     linear = (_horner if short else _by_two_tables)(moves, coefficient_step)
-    return value, add(linear, each(lambda part: part * step.p, slope))
+    return value, add(linear, tree_map(lambda part: part * step.p, slope))
 
 
 def _by_two_tables(moves: Moves, coefficients: Array) -> Differences:
     """Slower than Horner's rule, but a gradient goes back through it in one loop."""
     blocks = _cut(coefficients, _FINE)
     fine, coarse = _table(moves, _FINE), _table(moves, blocks.shape[-2], _FINE)
-    sums = each(lambda part: (part[..., None, :] * blocks).sum(axis=-1), fine)
-    return each(lambda part: part.sum(axis=-1), times_power(_with_new_axis(moves), sums, coarse))
+    sums = tree_map(lambda part: (part[..., None, :] * blocks).sum(axis=-1), fine)
+    return tree_map(
+        lambda part: part.sum(axis=-1), times_power(_with_new_axis(moves), sums, coarse)
+    )
 
 
 def _join(moves: Moves, blocks: Differences, shift: Differences) -> Differences:
     """Σ_j blocks[..., j] · shift^j."""
 
     def member(groups: Differences, j: int) -> Differences:
-        return each(lambda part: part[..., j], groups)
+        return tree_map(lambda part: part[..., j], groups)
 
     while (count := blocks.value.shape[-1]) > 1:
-        groups = each(functools.partial(_cut, size=min(count, _RADIX)), blocks)
+        groups = tree_map(functools.partial(_cut, size=min(count, _RADIX)), blocks)
         total = member(groups, -1)
         for j in reversed(range(min(count, _RADIX) - 1)):
             total = add(times_power(moves, total, shift), member(groups, j))
@@ -274,10 +272,12 @@ def _spread(moves: Moves, coarse: Differences, fine: Differences, length: int) -
     """Each coarse power times each fine one, in order."""
     product = times_power(
         _with_new_axis(_with_new_axis(moves)),
-        each(lambda part: part[..., :, None], coarse),
-        each(lambda part: part[..., None, :], fine),
+        tree_map(lambda part: part[..., :, None], coarse),
+        tree_map(lambda part: part[..., None, :], fine),
     )
-    return each(lambda part: lax.collapse(part, moves.p.ndim)[..., :length], in_one_pass(product))
+    return tree_map(
+        lambda part: lax.collapse(part, moves.p.ndim)[..., :length], in_one_pass(product)
+    )
 
 
 def _table(moves: Moves, length: int, stride: int = 1) -> Differences:
@@ -299,4 +299,6 @@ def _by_table(moves: Moves, coefficients: Array) -> Differences:
     # The barrier keeps the slots as rows of the right-hand matrix, the order of the fast kernel.
     by_slot = lax.optimization_barrier(jnp.moveaxis(coefficients, -1, 0))
     exact = jax.lax.Precision.HIGHEST
-    return each(lambda part: jnp.einsum("...k,k...->...", part, by_slot, precision=exact), table)
+    return tree_map(
+        lambda part: jnp.einsum("...k,k...->...", part, by_slot, precision=exact), table
+    )

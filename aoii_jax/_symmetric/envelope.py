@@ -28,8 +28,7 @@ def _nan_where_bad(*parts: Array) -> Array:
 
 def _best_inside(moves: Moves, law: DelayLaw, price: Array) -> OptimalPolicy:
     moves, law = edges.just_inside(moves, law)
-    result: OptimalPolicy = search.best_policy(summarise(moves, law), law, lax.stop_gradient(price))
-    return result
+    return search.best_policy(summarise(moves, law), law, lax.stop_gradient(price))
 
 
 def at_price(moves: Moves, law: DelayLaw, price: Array) -> OptimalPolicy:

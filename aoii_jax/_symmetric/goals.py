@@ -3,13 +3,11 @@
 A goal is met from some threshold upwards. A bad system, being NaN, meets any goal at once.
 """
 
-import functools
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from aoii_jax._base.checks import eps
 from aoii_jax._symmetric.bellman import TIE_ULPS, gain, horizon
@@ -19,6 +17,7 @@ from aoii_jax._symmetric.threshold import cycle
 from aoii_jax._symmetric.transmission import SystemSummary, Transmission
 from aoii_jax._xla.fusion import ratio
 from aoii_jax._xla.powers import decay_rate, log1p
+from aoii_jax._xla.typed import tree_select
 
 
 class ThresholdFigures(NamedTuple):
@@ -92,6 +91,16 @@ class UnderBudget(NamedTuple):
 Goal = AtPrice | UnderBudget
 
 
+def middle(low: Array, high: Array) -> Array:
+    """The threshold halfway through a bracket: the goal is missed at `low` and met at `high`."""
+    return jnp.floor(low / 2 + high / 2)
+
+
+def is_open(low: Array, high: Array) -> Array:
+    """Whether a threshold is left to try between the ends of a bracket."""
+    return (low < middle(low, high)) & (middle(low, high) < high)
+
+
 def advance(
     goal: Goal, moves: Moves, one: Transmission, start: AtThreshold, restarts: Iterable[Array]
 ) -> tuple[Array, SpellSums]:
@@ -115,5 +124,5 @@ def advance(
         here = ThresholdFigures(
             here.tau + 1, slots, p * q * unflipped, here.surplus + slope * slots
         )
-        reached = jax.tree.map(functools.partial(lax.select, moving), (here.tau, added), reached)
+        reached = tree_select(moving, (here.tau, added), reached)
     return reached

@@ -1,6 +1,5 @@
 """The policy that is optimal among all policies, under a price or under a budget."""
 
-import jax
 from jax import Array
 
 from aoii_jax._base.checks import Numbers
@@ -13,6 +12,7 @@ from aoii_jax._symmetric.bellman import BudgetPolicy, OptimalPolicy
 from aoii_jax._symmetric.moves import Moves, moves_of
 from aoii_jax._symmetric.transmission import summarise
 from aoii_jax._xla.fusion import differentiated_as, mapped_as_batch
+from aoii_jax._xla.typed import jit
 
 
 @differentiated_as(envelope.at_price)
@@ -27,13 +27,13 @@ def _within_budget(moves: Moves, law: DelayLaw, budget: Array) -> tuple[BudgetPo
     return search.best_within(summarise(moves, law), law, budget)
 
 
-@jax.jit
+@jit()
 def _optimal_policy(p: Array | Symmetric, law: DelayLaw, price: Array) -> OptimalPolicy:
     p, law, price = align(p, law, PRICE.mask(price))
     return _at_price(moves_of(p), law, price)
 
 
-@jax.jit
+@jit()
 def _optimal_under_budget(
     p: Array | Symmetric, law: DelayLaw, budget: Array
 ) -> tuple[BudgetPolicy, Array]:
@@ -45,9 +45,7 @@ def certified_under_budget(
     p: Source | Numbers, law: DelayLaw, budget: Numbers
 ) -> tuple[BudgetPolicy, Array]:
     """`optimal_under_budget`, and whether the Bellman equation confirms that it is the best."""
-    result: tuple[BudgetPolicy, Array]
-    result = _optimal_under_budget(*check_symmetric(p, law, (BUDGET, budget)))
-    return result
+    return _optimal_under_budget(*check_symmetric(p, law, (BUDGET, budget)))
 
 
 def optimal_policy(p: Source | Numbers, law: DelayLaw, price: Numbers = 0.0) -> OptimalPolicy:
@@ -65,8 +63,7 @@ def optimal_policy(p: Source | Numbers, law: DelayLaw, price: Numbers = 0.0) -> 
         >>> float(aj.optimal_policy(0.1, aj.geometric(0.5, 4)).threshold)
         1.0
     """
-    result: OptimalPolicy = _optimal_policy(*check_symmetric(p, law, (PRICE, price)))
-    return result
+    return _optimal_policy(*check_symmetric(p, law, (PRICE, price)))
 
 
 def optimal_under_budget(p: Source | Numbers, law: DelayLaw, budget: Numbers) -> BudgetPolicy:

@@ -26,6 +26,7 @@ from aoii_jax._symmetric.transmission import (
     transmission,
 )
 from aoii_jax._xla.fusion import elementwise, ratio
+from aoii_jax._xla.typed import jit
 
 
 def _ends(system: SystemSummary, tau: Array, never: Array, between: Performance) -> Performance:
@@ -65,8 +66,8 @@ def _measure_without_waiting(system: SystemSummary, law: DelayLaw, tau: Array) -
     return _by_field(formula, system, tau)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _performance(field: str, p: Array | Symmetric, law: DelayLaw, tau: Array) -> Any:
+@jit("field")
+def _performance(field: str, p: Array | Symmetric, law: DelayLaw, tau: Array) -> Array:
     p, law, tau = align(p, law, lax.stop_gradient(TAU.mask(tau)))
 
     def branch(route: Callable[[SystemSummary, DelayLaw, Array], Performance]) -> Any:
@@ -75,7 +76,8 @@ def _performance(field: str, p: Array | Symmetric, law: DelayLaw, tau: Array) ->
 
     waits = jnp.any((tau > 1) & (tau < jnp.inf))
     routes = branch(measure), branch(_measure_without_waiting)
-    return lax.cond(waits, *routes, summarise(moves_of(p), law), law, tau)
+    found: Array = lax.cond(waits, *routes, summarise(moves_of(p), law), law, tau)
+    return found
 
 
 def expected_aoii(p: Source | Numbers, law: DelayLaw, tau: Numbers) -> Array:
@@ -89,8 +91,7 @@ def expected_aoii(p: Source | Numbers, law: DelayLaw, tau: Numbers) -> Array:
     Returns:
         The AoII in slots, in the shape that the arguments broadcast to.
     """
-    aoii: Array = _performance("aoii", *check_symmetric(p, law, (TAU, tau)))
-    return aoii
+    return _performance("aoii", *check_symmetric(p, law, (TAU, tau)))
 
 
 def transmission_rate(p: Source | Numbers, law: DelayLaw, tau: Numbers) -> Array:
@@ -104,5 +105,4 @@ def transmission_rate(p: Source | Numbers, law: DelayLaw, tau: Numbers) -> Array
     Returns:
         The rate, in the shape that the arguments broadcast to.
     """
-    rate: Array = _performance("rate", *check_symmetric(p, law, (TAU, tau)))
-    return rate
+    return _performance("rate", *check_symmetric(p, law, (TAU, tau)))

@@ -24,15 +24,13 @@ from aoii_jax._symmetric.goals import (
     AtPrice,
     Goal,
     UnderBudget,
+    is_open,
     last_worth_trying,
+    middle,
     threshold_figures,
 )
 from aoii_jax._symmetric.moves import Moves
-from aoii_jax._symmetric.spells import (
-    AtThreshold,
-    SpellSums,
-    extend,
-)
+from aoii_jax._symmetric.spells import AtThreshold, SpellSums, extend
 from aoii_jax._symmetric.transmission import SystemSummary, Transmission, transmission
 from aoii_jax._symmetric.walk import first_pass, walk
 from aoii_jax._xla.fusion import common_shape, fused
@@ -75,12 +73,6 @@ def _jump(
     it. Each probe narrows that, and the last is at `high`.
     """
     tau, known, last = walked
-
-    def middle(low: Array, high: Array) -> Array:
-        return jnp.floor(low / 2 + high / 2)
-
-    def is_open(low: Array, high: Array) -> Array:
-        return (low < middle(low, high)) & (middle(low, high) < high)
 
     @fused
     def probe(system: Any, known: SpellSums, trusted: Array, bracket: Any) -> Any:

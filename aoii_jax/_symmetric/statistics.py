@@ -22,17 +22,18 @@ from aoii_jax._symmetric.transmission import (
     summarise,
     transmission,
 )
+from aoii_jax._xla.typed import jit
 
 _PROBABILITY = probability("probability")
 
 
-class Statistics(NamedTuple):
+class RuleStatistics(NamedTuple):
     """Long-run means per slot. A wrong spell lasts `wrong / spells` slots on average.
 
     Attributes:
-        aoii: the AoII, in slots.
+        aoii: the AoII, in slots. It is infinite if the receiver can stay wrong for ever.
         rate: transmissions.
-        wrong: the share of slots with an AoII above 0.
+        wrong: the share of slots in which the estimate is wrong.
         spells: the wrong spells that begin, which is the share of slots with an AoII of 1.
     """
 
@@ -47,17 +48,17 @@ def _spells(system: SystemSummary, right_slots: Array, wrong_starts: Array) -> A
     return system.moves.p * right_slots + wrong_starts * system.stale_delivery
 
 
-def _waiting(system: SystemSummary, at: AtThreshold) -> tuple[Array, Statistics]:
+def _waiting(system: SystemSummary, at: AtThreshold) -> tuple[Array, RuleStatistics]:
     """The slots of a cycle under a threshold τ ≥ 1, and its totals."""
     moves, one, start = system.moves, transmission(system), from_right(system)
     slots, age, sent, at_rest = cycle(moves, one, at)
     wrong = at_rest * moves.p * at.before.slots
     wrong += sent * (at.spells.slots + start.remembered + moves.p * start.drift)
     right = at_rest + sent * moves.a * start.drift
-    return slots, Statistics(age, sent, wrong, _spells(system, right, sent))
+    return slots, RuleStatistics(age, sent, wrong, _spells(system, right, sent))
 
 
-def _always(system: SystemSummary) -> tuple[Array, Statistics]:
+def _always(system: SystemSummary) -> tuple[Array, RuleStatistics]:
     """The same under threshold 0, where Z transmissions start right for each W0 that do not."""
     moves, one, start = system.moves, transmission(system), from_right(system)
     sent = one.wrong_to_right + start.to_wrong
@@ -65,16 +66,18 @@ def _always(system: SystemSummary) -> tuple[Array, Statistics]:
     wrong = start.to_wrong * start.remembered + sent * moves.p * start.drift
     right = one.wrong_to_right * start.remembered + sent * moves.a * start.drift
     spells = _spells(system, right, start.to_wrong)
-    return slots, Statistics(slots * aoii_always(system), sent, wrong, spells)
+    return slots, RuleStatistics(slots * aoii_always(system), sent, wrong, spells)
 
 
-def _never(system: SystemSummary) -> Statistics:
+def _never(system: SystemSummary) -> RuleStatistics:
     moves = system.moves
     wrong = moves.p / moves.mixing
-    return Statistics(aoii_never(moves), jnp.zeros_like(wrong), wrong, wrong * moves.a)
+    return RuleStatistics(aoii_never(moves), jnp.zeros_like(wrong), wrong, wrong * moves.a)
 
 
-def _tile(system: SystemSummary, each: list[AtThreshold], tau: Array, coin: Array) -> Statistics:
+def _tile(
+    system: SystemSummary, each: list[AtThreshold], tau: Array, coin: Array
+) -> RuleStatistics:
     # The cycles of τ and τ + 1 visit Δ = τ equally often, so a coin tossed there mixes them.
     def mixed(always: Array, sooner: Array, later: Array) -> Array:
         return coin * jnp.where(tau == 0, always, sooner) + (1 - coin) * later
@@ -82,11 +85,11 @@ def _tile(system: SystemSummary, each: list[AtThreshold], tau: Array, coin: Arra
     slots, totals = jax.tree.map(mixed, _always(system), *(_waiting(system, at) for at in each))
     never = (tau > each[0].tau) & ~jnp.isnan(slots)
     pairs = zip(_never(system), totals, strict=True)
-    return Statistics(*(jnp.where(never, silent, total / slots) for silent, total in pairs))
+    return RuleStatistics(*(jnp.where(never, silent, total / slots) for silent, total in pairs))
 
 
-@jax.jit
-def _statistics(p: Array | Symmetric, law: DelayLaw, tau: Array, coin: Array) -> Statistics:
+@jit()
+def _statistics(p: Array | Symmetric, law: DelayLaw, tau: Array, coin: Array) -> RuleStatistics:
     p, law, tau, coin = align(p, law, lax.stop_gradient(TAU.mask(tau)), _PROBABILITY.mask(coin))
     system = summarise(moves_of(p), law)
     sooner = finite_threshold(system.moves, tau)
@@ -95,7 +98,7 @@ def _statistics(p: Array | Symmetric, law: DelayLaw, tau: Array, coin: Array) ->
 
 def threshold_statistics(
     p: Source | Numbers, law: DelayLaw, tau: Numbers, probability: Numbers = 1.0
-) -> Statistics:
+) -> RuleStatistics:
     """The AoII, the rate and the wrong spells of a threshold.
 
     Args:
@@ -105,8 +108,7 @@ def threshold_statistics(
         probability: the chance that it sends when the AoII equals `tau`.
 
     Returns:
-        `Statistics`, in the shape that the arguments broadcast to.
+        `RuleStatistics`, in the shape that the arguments broadcast to.
     """
     checked = check_symmetric(p, law, (TAU, tau), (_PROBABILITY, probability))
-    result: Statistics = _statistics(*checked)
-    return result
+    return _statistics(*checked)

@@ -4,9 +4,8 @@ The goals and the guesses are those of the search for one law. That search first
 which would be quadratic here, so this one jumps from the start. Nothing here has derivatives.
 """
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +15,14 @@ from aoii_jax._base.checks import eps
 from aoii_jax._model.laws import DelayLaw
 from aoii_jax._symmetric import timeout_sums
 from aoii_jax._symmetric.bellman import horizon, policy_at
-from aoii_jax._symmetric.goals import AtPrice, Goal, UnderBudget, threshold_figures
+from aoii_jax._symmetric.goals import AtPrice, Goal, UnderBudget, is_open, middle, threshold_figures
 from aoii_jax._symmetric.moves import Moves
 from aoii_jax._symmetric.threshold import Cycle, cycle, mixture, or_never
 from aoii_jax._symmetric.timeout_sums import Past, Timeouts
 from aoii_jax._xla.fusion import fused
 from aoii_jax._xla.sums import RUN
 from aoii_jax._xla.tiles import over_tiles
-
-Tree = TypeVar("Tree")
+from aoii_jax._xla.typed import tree_select
 
 _TIE_ULPS = 64
 _GUESSES = 24  # after these the search bisects, so that it always ends
@@ -62,17 +60,8 @@ class _Bracket(NamedTuple):
     high: _End
 
     @property
-    def middle(self) -> Array:
-        return jnp.floor(self.low.tau / 2 + self.high.tau / 2)
-
-    @property
     def is_open(self) -> Array:
-        return (self.low.tau < self.middle) & (self.middle < self.high.tau)
-
-
-def _where(condition: Array, yes: Tree, no: Tree) -> Tree:
-    result: Tree = jax.tree.map(functools.partial(lax.select, condition), yes, no)
-    return result
+        return is_open(self.low.tau, self.high.tau)
 
 
 @fused
@@ -86,11 +75,11 @@ def _probe(
     end = _End(tau, cycle(moves, one, at), optimal, here.surplus >= 0)
     met = goal.is_met(one, here) | (tau >= goal.surely_met(moves))
     guess = goal.guess(moves, one, at, here)
-    low = _where(met, old.low, end)
+    low = tree_select(met, old.low, end)
     if isinstance(goal, AtPrice):
         # A threshold that meets the goal and guesses no lower one is the least.
         low = old.low._replace(tau=jnp.where(met & (guess >= tau), tau - 1, low.tau))
-    return _where(old.is_open, _Bracket(low, _where(met, end, old.high)), old), guess
+    return tree_select(old.is_open, _Bracket(low, tree_select(met, end, old.high)), old), guess
 
 
 def _narrow(
@@ -102,7 +91,11 @@ def _narrow(
     def step(state: tuple[Array, _Bracket, Array]) -> tuple[Array, _Bracket, Array]:
         count, bracket, guess = state
         inside = jnp.clip(guess, bracket.low.tau + 1, bracket.high.tau - 1)
-        tau = jnp.where((count < _GUESSES) & ~jnp.isnan(guess), inside, bracket.middle)
+        tau = jnp.where(
+            (count < _GUESSES) & ~jnp.isnan(guess),
+            inside,
+            middle(bracket.low.tau, bracket.high.tau),
+        )
         tau = jnp.clip(tau, 1, surely_met)
         row = timeout_sums.rows_for(past, timeouts, tau)
         return count + 1, *_probe(goal, moves, timeouts, row, tau, bracket)

@@ -1,9 +1,8 @@
 """The best fixed timeout and its policy, under a price or under a budget."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,6 +18,9 @@ from aoii_jax._symmetric.optimal import optimal_policy, optimal_under_budget
 from aoii_jax._symmetric.threshold import aoii_never
 from aoii_jax._symmetric.timeout_search import choose
 from aoii_jax._xla.fusion import differentiated_as
+from aoii_jax._xla.typed import jit
+
+Result = TypeVar("Result", "OptimalTimeout", "BudgetTimeout")
 
 
 class OptimalTimeout(NamedTuple):
@@ -68,7 +70,9 @@ def _within_budget(moves: Moves, law: DelayLaw, budget: Array) -> BudgetTimeout:
     return BudgetTimeout(*(jnp.where(never, x, y) for x, y in zip(silent, searched, strict=True)))
 
 
-def _with_derivatives(search: Callable[..., Any], solver: Callable[..., Any]) -> Any:
+def _with_derivatives(
+    search: Callable[..., Result], solver: Callable[..., Any]
+) -> Callable[..., Result]:
     """`search`, compiled, with the derivatives of `solver` at the timeout that it finds.
 
     By the envelope theorem these are the optimum's. On a useless link all timeouts tie, and the
@@ -87,13 +91,13 @@ def _with_derivatives(search: Callable[..., Any], solver: Callable[..., Any]) ->
     return differentiated_as(at_fixed_timeout)(lambda p, *rest: search(moves_of(p), *rest))
 
 
-@jax.jit
-def _optimal_timeout(p: Array | Symmetric, law: DelayLaw, price: Array) -> Any:
+@jit()
+def _optimal_timeout(p: Array | Symmetric, law: DelayLaw, price: Array) -> OptimalTimeout:
     return _with_derivatives(_at_price, optimal_policy)(*align(p, law, PRICE.mask(price)))
 
 
-@jax.jit
-def _timeout_under_budget(p: Array | Symmetric, law: DelayLaw, budget: Array) -> Any:
+@jit()
+def _timeout_under_budget(p: Array | Symmetric, law: DelayLaw, budget: Array) -> BudgetTimeout:
     route = _with_derivatives(_within_budget, optimal_under_budget)
     return route(*align(p, law, BUDGET.mask(budget)))
 
@@ -117,8 +121,7 @@ def optimal_timeout(p: Source | Numbers, law: DelayLaw, price: Numbers = 0.0) ->
         >>> int(best.timeout), bool(best.aoii < aj.optimal_policy(0.1, law).aoii)
         (2, True)
     """
-    result: OptimalTimeout = _optimal_timeout(*check_symmetric(p, law, (PRICE, price)))
-    return result
+    return _optimal_timeout(*check_symmetric(p, law, (PRICE, price)))
 
 
 def timeout_under_budget(p: Source | Numbers, law: DelayLaw, budget: Numbers) -> BudgetTimeout:
@@ -132,5 +135,4 @@ def timeout_under_budget(p: Source | Numbers, law: DelayLaw, budget: Numbers) ->
     Returns:
         A `BudgetTimeout`, in the shape that the arguments broadcast to.
     """
-    result: BudgetTimeout = _timeout_under_budget(*check_symmetric(p, law, (BUDGET, budget)))
-    return result
+    return _timeout_under_budget(*check_symmetric(p, law, (BUDGET, budget)))

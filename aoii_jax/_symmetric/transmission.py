@@ -13,6 +13,7 @@ from aoii_jax._symmetric.differences import Differences
 from aoii_jax._symmetric.moves import Moves
 from aoii_jax._xla.fusion import ratio
 from aoii_jax._xla.platform import is_small
+from aoii_jax._xla.typed import tree_map
 
 
 class Transmission(NamedTuple):
@@ -47,7 +48,7 @@ class SystemSummary(NamedTuple):
 
     @property
     def discarded(self) -> Differences:
-        return differences.each(lambda part: self.discard_scale * part, self.discard_power)
+        return tree_map(lambda part: self.discard_scale * part, self.discard_power)
 
     @property
     def delivers_nothing(self) -> Array:
@@ -77,7 +78,7 @@ def summarise(
     if is_small(jnp.broadcast_shapes(moves.p.shape, law.shape), law.width):
         twice = jax.tree.map(lambda x: x[None], moves)
         both = differences.evaluate_in_loops(twice, jnp.stack([law.pmf, discard_pmf(law)]))
-        delivered, discarded = (differences.each(itemgetter(i), both) for i in (0, 1))
+        delivered, discarded = (tree_map(itemgetter(i), both) for i in (0, 1))
         return SystemSummary(moves, delivered, one, discarded)
     if not law._padded:
         scale, power = law.lost, differences.power(moves, law.width - 1)

@@ -10,23 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from aoii_jax._model.laws import DelayLaw, discard_pmf
-from aoii_jax._symmetric.bellman import (
-    OptimalPolicy,
-    policy_at,
-)
+from aoii_jax._symmetric.bellman import OptimalPolicy, policy_at
 from aoii_jax._symmetric.goals import AtPrice, Goal, advance, last_worth_trying
 from aoii_jax._symmetric.moves import Moves
-from aoii_jax._symmetric.spells import (
-    AtThreshold,
-    SpellSums,
-    first_restart,
-    inflow,
-    no_spells,
-)
+from aoii_jax._symmetric.spells import AtThreshold, SpellSums, first_restart, inflow, no_spells
 from aoii_jax._symmetric.transmission import SystemSummary, Transmission, transmission
 from aoii_jax._xla.fusion import fused, in_one_pass, ratio
 from aoii_jax._xla.powers import Wait, short_wait, wait
 from aoii_jax._xla.sums import RUN, compensated, running_sum
+from aoii_jax._xla.typed import tree_select
 
 _FIRST_AGES = 4  # of the first pass
 _MAGNIFIED = 32  # how much that pass may magnify the rounding of ρ_1
@@ -118,8 +110,7 @@ def walk(
         else:
             sums, dropped = zip(*map(compensated, old.spells, old.dropped, added), strict=True)
             new = _WalkState(tau, SpellSums(*sums), SpellSums(*dropped))
-        kept: _WalkState = jax.tree.map(functools.partial(lax.select, old.tau == age), new, old)
-        return kept
+        return tree_select(old.tau == age, new, old)
 
     def of_block(i: Array) -> tuple[Array, Array]:
         row = functools.partial(

@@ -4,11 +4,14 @@ from typing import Any
 
 import jaxlib.version
 
+# The series of releases whose code generator has been measured. Others take plainer, slower ways.
+IS_JAXLIB_0_10 = jaxlib.version.__version__.startswith("0.10.")
+
 
 def quick_to_compile(optimise: bool = True) -> dict[str, Any]:
     """`compiler_options` that shorten the compiling. Without `optimise`, the code runs slower."""
     options: dict[str, Any] = {}
-    if jaxlib.version.__version__.startswith("0.10."):  # later versions have no such option
+    if IS_JAXLIB_0_10:  # later versions have no such option
         options["xla_cpu_use_fusion_emitters"] = False  # the older generator's code is as fast
     if not optimise:
         options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from aoii_jax._xla.platform import CPU, DeviceLayout, with_layout
+from aoii_jax._xla.typed import tree_map
 
 Result = TypeVar("Result")
 
@@ -93,8 +94,7 @@ def over_tiles(function: Callable[[Array, Any], Result], pmf: Array, by_system: 
 
     small = matrix.rows * matrix.columns * matrix.width <= CPU.tile_entries
     matrices = one_tile(matrix.operands) if small else with_layout(tiled, matrix.operands)
-    result: Result = jax.tree.map(matrix.as_batch, matrices)
-    return result
+    return tree_map(matrix.as_batch, matrices)
 
 
 def _even_size(total: int, limit: int) -> int:
@@ -146,6 +146,7 @@ def redo_tiles(
 
         return lax.while_loop(lambda state: state[0].any(), redo, (left, results))[1]
 
-    matrices = with_layout(tiled, matrix.operands, *jax.tree.map(matrix.of, (results, wanted)))
-    result: Result = jax.tree.map(matrix.as_batch, matrices)
-    return result
+    matrices: Result = with_layout(
+        tiled, matrix.operands, *jax.tree.map(matrix.of, (results, wanted))
+    )
+    return tree_map(matrix.as_batch, matrices)

@@ -9,7 +9,7 @@ import numpy as np
 
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
-from aoii_jax._model.arguments import TAU, penalty_at
+from aoii_jax._model.arguments import TAU, TIMEOUT, penalty_at
 from aoii_jax._model.laws import DelayLaw
 from aoii_jax._model.penalties import Penalty, growth_rate, linear, tabulate
 from aoii_jax._model.systems import check_system
@@ -17,9 +17,7 @@ from aoii_jax.mdp import _ages
 
 MAX_AGES = 1 << 22  # that are summed one by one
 MAX_TERMS = 1 << 32  # ages × delays
-_PERIOD = checks.Domain(
-    "period", "a whole number of slots, 1 or more, or inf", lambda x: (x >= 1) & (x.round() == x)
-)
+_PERIOD = TIMEOUT._replace(name="period")
 _ACCURACY = 1e-13
 _CHUNK = 1 << 14  # one shape, so that a penalty compiles once
 _SAMPLES = np.unique(np.floor(1.01 ** np.arange(4200.0)))

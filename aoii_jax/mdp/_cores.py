@@ -4,7 +4,6 @@ XLA runs the loops of one program in turn, even independent ones, since their te
 memory. Calls made from different threads do run side by side, and share one compilation.
 """
 
-import functools
 import math
 import os
 from collections.abc import Callable
@@ -17,6 +16,7 @@ from jax import lax
 
 from aoii_jax._base import checks
 from aoii_jax._model.systems import flatten_batch, unflatten_batch
+from aoii_jax._xla.typed import jit, tree_map
 from aoii_jax.mdp._problem import Problem
 
 Result = TypeVar("Result")
@@ -28,7 +28,7 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@functools.partial(jax.jit, static_argnames="parts")
+@jit("parts")
 def _split(problem: Problem, parts: int) -> list[Problem]:
     """Neighbours take about equally long, so they go to different parts. The last system pads."""
     shape, flat = flatten_batch(*problem)
@@ -37,12 +37,12 @@ def _split(problem: Problem, parts: int) -> list[Problem]:
     return [jax.tree.map(lambda x, own=own: x[own], Problem(*flat)) for own in places.T]
 
 
-@functools.partial(jax.jit, static_argnames="shape")
-def _collect(results: list[Any], shape: tuple[int, ...]) -> Any:
+@jit("shape")
+def _collect(results: list[Result], shape: tuple[int, ...]) -> Result:
     def in_order(*parts: Any) -> Any:
         return lax.collapse(jnp.stack(parts, axis=1), 0, 2)[: math.prod(shape)]
 
-    return unflatten_batch(shape, jax.tree.map(in_order, *results))
+    return unflatten_batch(shape, tree_map(in_order, *results))
 
 
 def across_cores(solve: Callable[..., Result], problem: Problem, m: int, *shared: Any) -> Result:
@@ -57,10 +57,9 @@ def across_cores(solve: Callable[..., Result], problem: Problem, m: int, *shared
         return solve(problem, *shared)
     x64 = checks.working_dtype() == jnp.float64
 
-    def solve_part(part: Problem) -> Any:
+    def solve_part(part: Problem) -> Result:
         with jax.enable_x64(x64):  # each thread has its own setting
-            return jax.block_until_ready(solve(part, *shared))
+            return tree_map(jax.block_until_ready, solve(part, *shared))
 
     with ThreadPoolExecutor(parts) as pool:
-        result: Result = _collect(list(pool.map(solve_part, split)), problem.shape)
-    return result
+        return _collect(list(pool.map(solve_part, split)), problem.shape)

@@ -119,7 +119,12 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 @jax.custom_jvp
 def with_gradient(
-    preempt: Array, systems: MdpSystem, costs: Array, gain: Array, values: States, policy: States
+    preempt: Array | bool,
+    systems: MdpSystem,
+    costs: Array,
+    gain: Array,
+    values: States,
+    policy: States,
 ) -> Array:
     """Zeros, which carry the derivative of each system's gain."""
     return jnp.zeros_like(gain)

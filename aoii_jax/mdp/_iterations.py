@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from aoii_jax._base.checks import eps
+from aoii_jax._xla.typed import tree_map
 from aoii_jax.mdp import _backups, _direct
 from aoii_jax.mdp._problem import MdpSystem
 from aoii_jax.mdp._stencil import (
@@ -138,8 +138,7 @@ def _evaluate(
     def refine(_: int, state: tuple[Array, States]) -> tuple[Array, States]:
         gain, values = state
         residual = States(*(x - y - gain for x, y in zip(step(values), values, strict=True)))
-        improved: tuple[Array, States] = jax.tree.map(jnp.add, state, evaluate(residual))
-        return improved
+        return tree_map(jnp.add, state, evaluate(residual))
 
     # The first pass solves the system, and the second removes the first one's rounding errors.
     start = (jnp.zeros((), costs.dtype), _zeros(costs, channel, costs.dtype))
@@ -147,7 +146,10 @@ def _evaluate(
     return values, _bounds(values, step(values))
 
 
-def evaluation(system: MdpSystem, policy: Array, costs: Array, tol: Array) -> IterationResult:
+def evaluation(
+    system: MdpSystem, policy: Array, costs: Array, tol: Array, **_: Any
+) -> IterationResult:
+    """The gain and the values of a given policy. It takes one step, and so needs no limit."""
     channel = Channel.of(system)
     given = where_reachable(channel, States.of(policy))
     values, bounds = _evaluate(system, channel, costs, given)

@@ -1,9 +1,7 @@
 """Between thresholds and policy tables."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +9,7 @@ from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
 from aoii_jax._model.arguments import TAU, check_policy, is_policy, mask_policy
 from aoii_jax._model.laws import DelayLaw, check_law
+from aoii_jax._xla.typed import jit
 from aoii_jax.mdp._problem import check_size
 
 
@@ -38,11 +37,10 @@ def threshold_of(policy: Numbers) -> Threshold:
     Returns:
         A `Threshold` of the batch shape. A bad traced table gives NaN and false flags.
     """
-    threshold: Threshold = _threshold_of(check_policy(policy))
-    return threshold
+    return _threshold_of(check_policy(policy))
 
 
-@jax.jit
+@jit()
 def _threshold_of(policy: Array) -> Threshold:
     idle = policy[..., 0, 0]
     rising = jnp.all(idle[..., 1:] >= idle[..., :-1], axis=-1) & is_policy(policy)
@@ -64,11 +62,10 @@ def threshold_policy(tau: Numbers, law: DelayLaw, m: int) -> Array:
         traced `tau` gives a marked table, for which every function here and `aj.simulate` give NaN.
     """
     checked, width = TAU.check(tau), check_law(law).width
-    table: Array = _threshold_policy(checked, check_size(m, width, checked.shape), width)
-    return table
+    return _threshold_policy(checked, check_size(m, width, checked.shape), width)
 
 
-@functools.partial(jax.jit, static_argnames=("m", "width"))
+@jit("m", "width")
 def _threshold_policy(tau: Array, m: int, width: int) -> Array:
     sends = checks.expand(jnp.arange(m + 1), tau.ndim + 1) >= tau[..., None]
     table = jnp.zeros((*sends.shape, width, 2), bool).at[..., 0, :].set(sends[..., None])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -115,11 +115,10 @@ def in_turn(function: Callable[..., Result], *operands: Any) -> Result:
     On a CPU each system runs to its own end while it is in the cache.
     """
 
-    def run(layout: DeviceLayout, operands: Any) -> Any:
+    def run(layout: DeviceLayout, operands: Any) -> Result:
         if layout.systems_in_turn:
-            return lax.map(lambda x: function(*x), operands)
+            return cast(Result, lax.map(lambda x: function(*x), operands))
         return jax.vmap(function)(*operands)
 
     alone = len(jax.tree.leaves(operands)[0]) <= 1
-    result: Result = run(CPU, operands) if alone else with_layout(run, operands)
-    return result
+    return run(CPU, operands) if alone else with_layout(run, operands)

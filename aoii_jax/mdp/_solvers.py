@@ -15,6 +15,7 @@ from aoii_jax._model.arguments import check_policy, is_policy
 from aoii_jax._model.laws import DelayLaw
 from aoii_jax._model.penalties import Penalty, PenaltyTable, tabulate
 from aoii_jax._model.systems import unflatten_batch
+from aoii_jax._xla.typed import jit
 from aoii_jax.mdp import _iterations, _truncation
 from aoii_jax.mdp._cores import across_cores
 from aoii_jax.mdp._gradient import with_gradient
@@ -90,14 +91,14 @@ class Backup(NamedTuple):
     policy: Array
 
 
-@functools.partial(jax.jit, static_argnames="shape")
+@jit("shape")
 def _solution(
     shape: tuple[int, ...],
     systems: MdpSystem,
     outcome: IterationResult,
     costs: PenaltyTable,
     tol: Array,
-    preempt: Array,
+    preempt: Array | bool,
 ) -> Solution:
     """Compiled apart from the iterations, so that they all share it."""
     (gain, lower, upper), values, policy, converged, steps = outcome
@@ -126,7 +127,7 @@ def _solution(
     return unflatten_batch(shape, solution)
 
 
-@functools.partial(jax.jit, static_argnames=("iteration", "preempt"))
+@jit("iteration", "preempt")
 def _iterate(
     iteration: Callable[..., IterationResult],
     problem: Problem,
@@ -134,14 +135,16 @@ def _iterate(
     tol: Array,
     max_steps: Array,
     preempt: bool,
+    *given: Array,
 ) -> tuple[MdpSystem, IterationResult]:
-    _, (systems,) = flatten(problem)
+    """Run `iteration` on each system. An evaluation is also `given` a policy for each."""
+    _, (systems, *policies) = flatten(problem, *given)
     table, tol = lax.stop_gradient((table, tol))
     good = jnp.isfinite(table).all() & TOL.accepts(tol) & MAX_STEPS.accepts(max_steps)
-    systems, limit = systems.spoiled_unless(good), jnp.where(good, max_steps, 0).astype(jnp.int32)
-    return systems, in_turn(
-        lambda x: iteration(x, table, tol, limit, preempt), lax.stop_gradient(systems)
-    )
+    limit = jnp.where(good, max_steps, 0).astype(jnp.int32)
+    systems = systems.spoiled_unless(good & is_policy(*policies) if policies else good)
+    one = functools.partial(iteration, costs=table, tol=tol, max_steps=limit, preempt=preempt)
+    return systems, in_turn(one, lax.stop_gradient(systems), *policies)
 
 
 def _solve(
@@ -155,8 +158,7 @@ def _solve(
 ) -> Solution:
     def solve(problem: Problem, costs: PenaltyTable, tol: Array, max_steps: Array) -> Solution:
         found = _iterate(iteration, problem, costs.inside, tol, max_steps, preempt)
-        solution: Solution = _solution(problem.shape, *found, costs, tol, preempt)
-        return solution
+        return _solution(problem.shape, *found, costs, tol, preempt)
 
     m, preempt = check_size(m, problem.law.width, problem.shape), checks.flag("preempt", preempt)
     costs, limits = tabulate(penalty, m), (TOL.check_scalar(tol), MAX_STEPS.check_scalar(max_steps))
@@ -266,19 +268,6 @@ def discounted_value_iteration(
     )
 
 
-@jax.jit
-def _evaluate(
-    problem: Problem, policy: Array, table: Array, tol: Array
-) -> tuple[MdpSystem, IterationResult]:
-    _, (systems, policies) = flatten(problem, policy)
-    table, tol = lax.stop_gradient((table, tol))
-    good = jnp.isfinite(table).all() & TOL.accepts(tol) & is_policy(policies)
-    systems = systems.spoiled_unless(good)
-    return systems, in_turn(
-        lambda x, y: _iterations.evaluation(x, y, table, tol), lax.stop_gradient(systems), policies
-    )
-
-
 def policy_evaluation(
     p: Numbers,
     law: DelayLaw,
@@ -309,12 +298,12 @@ def policy_evaluation(
     policy, m = check_table("policy", check_policy(policy), problem)
     shape = np.broadcast_shapes(problem.shape, policy.shape[:-3])
     costs, tol = tabulate(penalty, m), TOL.check_scalar(tol)
-    found = _evaluate(problem, policy, costs.inside, tol)
-    solution: Solution = _solution(shape, *found, costs, tol, False)
-    return solution
+    one_step = MAX_STEPS.check(1)
+    found = _iterate(_iterations.evaluation, problem, costs.inside, tol, one_step, False, policy)
+    return _solution(shape, *found, costs, tol, False)
 
 
-@functools.partial(jax.jit, static_argnames="preempt")
+@jit("preempt")
 def _bellman(problem: Problem, values: Array, costs: Array, preempt: bool) -> Backup:
     def apply(system: MdpSystem, table: Array) -> Backup:
         system = system.spoiled_unless(jnp.isfinite(costs).all())
@@ -354,5 +343,4 @@ def bellman(
     problem = check_problem(p, law, price, discount)
     values, m = check_table("values", values, problem)
     costs = tabulate(penalty, m).inside
-    result: Backup = _bellman(problem, values, costs, checks.flag("preempt", preempt))
-    return result
+    return _bellman(problem, values, costs, checks.flag("preempt", preempt))

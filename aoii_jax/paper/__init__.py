@@ -9,10 +9,9 @@ Nothing here uses the exact solver, and each system costs O((t_max + τ)³).
 comes from `max_tau`, and a larger finite threshold gives NaN.
 """
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +24,9 @@ from aoii_jax._model.arguments import MAX_T_MAX, TAU, P
 from aoii_jax._model.families import two_point
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax._model.systems import check_system, flatten_batch, unflatten_batch
+from aoii_jax._xla.typed import jit
 from aoii_jax.paper import _lemmas, _theorems
-from aoii_jax.paper._theorems import Distribution, LinearSystem
+from aoii_jax.paper._theorems import Distribution, LinearSystem, ThresholdChain
 
 __all__ = [
     "MAX_SIZE",
@@ -48,6 +48,8 @@ __all__ = [
     "transmission_rate",
 ]
 
+Result = TypeVar("Result")
+
 MAX_SIZE = 1024
 _MAX_TAU = 32
 _ENTRIES_AT_A_TIME = 1 << 22
@@ -61,25 +63,31 @@ _POSITIVE_TAU = Domain(
 _COROLLARY_TAU = Domain("tau", "0 or 1", lambda x: (x == 0) | (x == 1))
 
 
-@functools.partial(jax.jit, static_argnames=("function", "size"))
-def _each(function: Callable[..., Any], size: int, p: Array, law: DelayLaw, *others: Array) -> Any:
-    """`function(size, p, law, *others)` for each system, a bounded number at a time."""
-    shape, operands = flatten_batch(P.mask(p), law, *others)
+@jit("function", "size")
+def _each(
+    function: Callable[..., Result], size: int, p: Array, law: DelayLaw, *tau: Array
+) -> Result:
+    """A lemma or, with a threshold `tau`, a theorem, for a bounded number of systems at a time."""
+    shape, operands = flatten_batch(P.mask(p), law, *tau)
 
     def one(system: Any) -> Any:
-        p, law, *others = system
-        good = ~jnp.isnan(p + law.lost + sum(others))
-        result = function(size, p, law, *others)
+        p, law, *tau = system
+        good = ~jnp.isnan(p + law.lost + sum(tau))
+        result = (
+            function(p, law, ThresholdChain.of(size, p, law, *tau))
+            if tau
+            else function(size, p, law)
+        )
         scale = jnp.where(good, 1, jnp.nan)
         return jax.tree.map(lambda x: x * scale if x.dtype == p.dtype else x, result)
 
     at_a_time = max(1, _ENTRIES_AT_A_TIME // (size + law.width) ** 2)
-    if math.prod(shape) <= at_a_time:
-        return unflatten_batch(shape, jax.vmap(one)(operands))
-    return unflatten_batch(shape, lax.map(one, operands, batch_size=at_a_time))
+    few = math.prod(shape) <= at_a_time
+    found: Result = jax.vmap(one)(operands) if few else lax.map(one, operands, batch_size=at_a_time)
+    return unflatten_batch(shape, found)
 
 
-def _by_law(function: Callable[..., Any], p: Numbers, law: DelayLaw, size: int) -> Any:
+def _by_law(function: Callable[..., Array], p: Numbers, law: DelayLaw, size: int) -> Array:
     p, law = check_system(p, law)
     _check_size(law.width)
     return _each(function, checks.static_count("size", size, 2 * MAX_SIZE), p, law)
@@ -94,13 +102,13 @@ def _check_size(width: int, tau: int = 0) -> None:
 
 
 def _by_threshold(
-    function: Callable[..., Any],
+    function: Callable[..., Result],
     rule: Domain,
     p: Numbers,
     law: DelayLaw,
     tau: Numbers,
     max_tau: int | None,
-) -> Any:
+) -> Result:
     p, law, tau = check_system(p, law, (rule, tau))
     if max_tau is not None:
         max_tau = checks.static_count("max_tau", max_tau, least=0)
@@ -163,8 +171,7 @@ def transition_matrix(p: Numbers, law: DelayLaw, size: int, action: int = 1) -> 
         rows with Δ + t_max < `size` sum to 1.
     """
     sends = checks.static_count("action", action, most=1, least=0)
-    result: Array = _by_law(_lemmas.transmit if sends else _lemmas.wait, p, law, size)
-    return result
+    return _by_law(_lemmas.transmit if sends else _lemmas.wait, p, law, size)
 
 
 def cost_in_slot(p: Numbers, law: DelayLaw, size: int) -> Array:
@@ -178,8 +185,7 @@ def cost_in_slot(p: Numbers, law: DelayLaw, size: int) -> Array:
     Returns:
         C^k(Δ), indexed `[..., k, Δ]`, for k below the law's width.
     """
-    result: Array = _by_law(_lemmas.cost_in_slot, p, law, size)
-    return result
+    return _by_law(_lemmas.cost_in_slot, p, law, size)
 
 
 def transmission_cost(p: Numbers, law: DelayLaw, size: int) -> Array:
@@ -193,8 +199,7 @@ def transmission_cost(p: Numbers, law: DelayLaw, size: int) -> Array:
     Returns:
         C(Δ, 1), indexed `[..., Δ]`.
     """
-    result: Array = _by_law(_lemmas.cost, p, law, size)
-    return result
+    return _by_law(_lemmas.cost, p, law, size)
 
 
 def expected_transmission_time(law: DelayLaw) -> Array:
@@ -224,10 +229,7 @@ def linear_system(
     Returns:
         A `LinearSystem` for each system.
     """
-    result: LinearSystem = _by_threshold(
-        _theorems.linear_system, _POSITIVE_TAU, p, law, tau, max_tau
-    )
-    return result
+    return _by_threshold(_theorems.linear_system, _POSITIVE_TAU, p, law, tau, max_tau)
 
 
 def corollary_distribution(p: Numbers, law: DelayLaw, tau: Numbers) -> Distribution:
@@ -241,8 +243,7 @@ def corollary_distribution(p: Numbers, law: DelayLaw, tau: Numbers) -> Distribut
     Returns:
         A `Distribution` for each system.
     """
-    result: Distribution = _by_threshold(_theorems.corollary, _COROLLARY_TAU, p, law, tau, 1)
-    return result
+    return _by_threshold(_theorems.corollary, _COROLLARY_TAU, p, law, tau, 1)
 
 
 def stationary_distribution(
@@ -260,8 +261,7 @@ def stationary_distribution(
     Returns:
         A `Distribution` for each system.
     """
-    result: Distribution = _by_threshold(_theorems.distribution, _FINITE_TAU, p, law, tau, max_tau)
-    return result
+    return _by_threshold(_theorems.distribution, _FINITE_TAU, p, law, tau, max_tau)
 
 
 def never_transmit_aoii(p: Numbers) -> Array:
@@ -289,8 +289,7 @@ def tail_cost(p: Numbers, law: DelayLaw, tau: Numbers, *, max_tau: int | None = 
     Returns:
         Σ, of the batch shape.
     """
-    result: Array = _by_threshold(_theorems.tail_cost, _FINITE_TAU, p, law, tau, max_tau)
-    return result
+    return _by_threshold(_theorems.tail_cost, _FINITE_TAU, p, law, tau, max_tau)
 
 
 def expected_aoii(p: Numbers, law: DelayLaw, tau: Numbers, *, max_tau: int | None = None) -> Array:
@@ -306,8 +305,7 @@ def expected_aoii(p: Numbers, law: DelayLaw, tau: Numbers, *, max_tau: int | Non
     Returns:
         The AoII in slots, of the batch shape.
     """
-    result: Array = _by_threshold(_theorems.expected_aoii, TAU, p, law, tau, max_tau)
-    return result
+    return _by_threshold(_theorems.expected_aoii, TAU, p, law, tau, max_tau)
 
 
 def transmission_rate(
@@ -325,8 +323,7 @@ def transmission_rate(
     Returns:
         Transmissions per slot, of the batch shape.
     """
-    result: Array = _by_threshold(_theorems.transmission_rate, TAU, p, law, tau, max_tau)
-    return result
+    return _by_threshold(_theorems.transmission_rate, TAU, p, law, tau, max_tau)
 
 
 def sigma(p: Numbers, law: DelayLaw) -> Array:
@@ -339,5 +336,4 @@ def sigma(p: Numbers, law: DelayLaw) -> Array:
     Returns:
         σ, of the batch shape.
     """
-    result: Array = _by_law(_theorems.sigma, p, law, 1)
-    return result
+    return _by_law(_theorems.sigma, p, law, 1)

@@ -39,19 +39,22 @@ class Distribution(NamedTuple):
     omega: Array
 
 
-class _ThresholdChain(NamedTuple):
+class ThresholdChain(NamedTuple):
     """P(1), far enough to hold one transmission from Δ = ω."""
 
     transitions: Array
     delta: Array
     tau: Array
     omega: Array
+    never: Array  # whether τ is infinite. Then `tau` is 0, and the rest is not used
 
     @staticmethod
-    def of(size: int, p: Array, law: DelayLaw, tau: Array) -> "_ThresholdChain":
+    def of(size: int, p: Array, law: DelayLaw, tau: Array) -> "ThresholdChain":
         whole = jnp.where(tau < jnp.inf, tau, 0).astype(jnp.int32)
         transitions = _lemmas.transmit(size + law.width + 1, p, law)
-        return _ThresholdChain(transitions, jnp.arange(size), whole, law.t_max + whole + 1)
+        return ThresholdChain(
+            transitions, jnp.arange(size), whole, law.t_max + whole + 1, tau == jnp.inf
+        )
 
     @property
     def sends(self) -> Array:
@@ -65,7 +68,8 @@ class _ThresholdChain(NamedTuple):
         return jnp.sum(self.transitions * beyond, axis=1)[: len(self.delta) + 1]
 
 
-def _linear_system(p: Array, law: DelayLaw, chain: _ThresholdChain) -> LinearSystem:
+def linear_system(p: Array, law: DelayLaw, chain: ThresholdChain) -> LinearSystem:
+    """Theorem 1."""
     size, tau, omega = len(chain.delta), chain.tau, chain.omega
     # The balance π_Δ = Σ_i P_{i,Δ}(a) π_i holds every case of the theorem: a = 0 for i < τ and
     # a = 1 from there on. All states in Π reach Δ < ω alike, so state ω stands for them.
@@ -81,12 +85,8 @@ def _linear_system(p: Array, law: DelayLaw, chain: _ThresholdChain) -> LinearSys
     return LinearSystem(balance.at[0].set(normalisation), jnp.zeros(size + 1, p.dtype).at[0].set(1))
 
 
-def linear_system(size: int, p: Array, law: DelayLaw, tau: Array) -> LinearSystem:
-    """Theorem 1."""
-    return _linear_system(p, law, _ThresholdChain.of(size, p, law, tau))
-
-
-def _corollary(p: Array, law: DelayLaw, chain: _ThresholdChain) -> tuple[Array, Array]:
+def corollary(p: Array, law: DelayLaw, chain: ThresholdChain) -> Distribution:
+    """Corollary 1."""
     size, transitions = len(chain.delta), chain.transitions
     time, always = _lemmas.transmission_time(law), chain.tau == 0
     leaves_zero = jnp.sum(transitions[0, 1:])  # 1 − P_{0,0}(1)
@@ -103,27 +103,17 @@ def _corollary(p: Array, law: DelayLaw, chain: _ThresholdChain) -> tuple[Array, 
 
     pi = lax.fori_loop(1, size, next_state, jnp.zeros(size, p.dtype).at[0].set(pi_0))
     tail = jnp.sum(chain.sends * chain.into_tail[:size] * pi) / (1 - chain.into_tail[chain.omega])
-    return pi, tail
+    return Distribution(pi, tail, chain.omega)
 
 
-def corollary(size: int, p: Array, law: DelayLaw, tau: Array) -> Distribution:
-    """Corollary 1."""
-    chain = _ThresholdChain.of(size, p, law, tau)
-    return Distribution(*_corollary(p, law, chain), chain.omega)
-
-
-def _distribution(p: Array, law: DelayLaw, chain: _ThresholdChain) -> Distribution:
+def distribution(p: Array, law: DelayLaw, chain: ThresholdChain) -> Distribution:
     always = chain.tau == 0
-    matrix, right_side = _linear_system(p, law, chain)
+    matrix, right_side = linear_system(p, law, chain)
     solution = jnp.linalg.solve(jnp.where(always, jnp.eye(len(matrix)), matrix), right_side)
-    pi, tail = _corollary(p, law, chain)
+    pi, tail, _ = corollary(p, law, chain)
     return Distribution(
         jnp.where(always, pi, solution[:-1]), jnp.where(always, tail, solution[-1]), chain.omega
     )
-
-
-def distribution(size: int, p: Array, law: DelayLaw, tau: Array) -> Distribution:
-    return _distribution(p, law, _ThresholdChain.of(size, p, law, tau))
 
 
 def never_transmit(p: Array) -> Array:
@@ -144,7 +134,7 @@ def _upsilon(p: Array, law: DelayLaw) -> Array:
 
 
 def _tail_cost(
-    p: Array, law: DelayLaw, chain: _ThresholdChain, found: Distribution, costs: Array
+    p: Array, law: DelayLaw, chain: ThresholdChain, found: Distribution, costs: Array
 ) -> Array:
     t, upsilon = slot_numbers(law), _upsilon(p, law)
     crosses = chain.delta[None, :] >= chain.omega - t[:, None]  # i = ω − t … ω − 1
@@ -157,26 +147,23 @@ def _tail_cost(
     return jnp.sum(crossing(costs * found.pi) + extra_cost * tail_by_length) / (1 - upsilon.sum())
 
 
-def tail_cost(size: int, p: Array, law: DelayLaw, tau: Array) -> Array:
+def tail_cost(p: Array, law: DelayLaw, chain: ThresholdChain) -> Array:
     """Theorem 3."""
-    chain = _ThresholdChain.of(size, p, law, tau)
-    return _tail_cost(p, law, chain, _distribution(p, law, chain), _lemmas.cost(size, p, law))
-
-
-def expected_aoii(size: int, p: Array, law: DelayLaw, tau: Array) -> Array:
-    """Σ_{i<τ} C(i, 0) π_i + Σ_{τ≤i<ω} C(i, 1) π_i + Σ."""
-    chain = _ThresholdChain.of(size, p, law, tau)
-    found, costs = _distribution(p, law, chain), _lemmas.cost(size, p, law)
-    head = jnp.sum(jnp.where(chain.delta < chain.tau, chain.delta, costs) * found.pi)
-    return jnp.where(
-        tau == jnp.inf, never_transmit(p), head + _tail_cost(p, law, chain, found, costs)
+    return _tail_cost(
+        p, law, chain, distribution(p, law, chain), _lemmas.cost(len(chain.delta), p, law)
     )
 
 
-def transmission_rate(size: int, p: Array, law: DelayLaw, tau: Array) -> Array:
-    chain = _ThresholdChain.of(size, p, law, tau)
-    found = _distribution(p, law, chain)
-    return jnp.where(tau == jnp.inf, 0, jnp.sum(chain.sends * found.pi) + found.tail)
+def expected_aoii(p: Array, law: DelayLaw, chain: ThresholdChain) -> Array:
+    """Σ_{i<τ} C(i, 0) π_i + Σ_{τ≤i<ω} C(i, 1) π_i + Σ."""
+    found, costs = distribution(p, law, chain), _lemmas.cost(len(chain.delta), p, law)
+    head = jnp.sum(jnp.where(chain.delta < chain.tau, chain.delta, costs) * found.pi)
+    return jnp.where(chain.never, never_transmit(p), head + _tail_cost(p, law, chain, found, costs))
+
+
+def transmission_rate(p: Array, law: DelayLaw, chain: ThresholdChain) -> Array:
+    found = distribution(p, law, chain)
+    return jnp.where(chain.never, 0, jnp.sum(chain.sends * found.pi) + found.tail)
 
 
 def sigma(size: int, p: Array, law: DelayLaw) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from aoii_jax._model.laws import DelayLaw
+from aoii_jax._xla.typed import tree_map
 
 Result = TypeVar("Result")
 
@@ -21,18 +21,6 @@ class Batched(NamedTuple):
 
     tree: Any
     shape: tuple[int, ...]
-
-
-class LawArrays(NamedTuple):
-    """What the solvers read of one `DelayLaw`."""
-
-    pmf: Array
-    lost: Array
-    t_max: Array
-
-
-def law_arrays(law: DelayLaw) -> Batched:
-    return Batched(LawArrays(law.pmf, law.lost, law.t_max), law.shape)
 
 
 def over_systems(function: Callable[..., Result], at_once: int, *arguments: Batched) -> Result:
@@ -72,8 +60,7 @@ def over_systems(function: Callable[..., Result], at_once: int, *arguments: Batc
         rest = x.shape[(tiles > 1) + (size != 1) :]
         return x.reshape(tiles * size, *rest)[:total].reshape(shape + rest)
 
-    result: Result = jax.tree.map(shaped, found)
-    return result
+    return tree_map(shaped, found)
 
 
 def long_scan(step: Callable[[Any, Any], Any], carry: Any, inputs: Any, length: int) -> Any:
