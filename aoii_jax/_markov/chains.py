@@ -26,7 +26,11 @@ def rarest(array: Array) -> float:
 
 
 class EliminatedChain(NamedTuple):
-    """A chain with every state eliminated but its roots, one in each closed class."""
+    """A chain after elimination, ready to sum any rewards.
+
+    A closed class is a set of states that the chain never leaves. Its last state cannot be
+    eliminated, and is called its *root*.
+    """
 
     steps: Float[Array, "state state"]
     roots: Bool[Array, "state"]

@@ -1,7 +1,8 @@
 """One step of policy iteration: what a rule costs, a better rule, and a bound on the best.
 
-Here a value has two columns: the relative value, and the sum of its terms' magnitudes, which says
-how much of a difference is rounding.
+Once the rule's cost is known, the many columns of a value (see `actions`) reduce to two. The first
+is the relative value of Bellman's equation. The second is the sum of the magnitudes of its terms,
+which bounds its rounding: two actions that differ by less than that are taken to tie.
 """
 
 from typing import Any, NamedTuple

@@ -1,8 +1,9 @@
 """Sending by the clock.
 
 The clock ignores the source, so a cycle from one transmission to the next has a length that depends
-on the delay alone. A *case* is the estimate y and the source x as a cycle begins. What happens in a
-slot is linear in a short vector (see `_slot`), and long waits are powers of that map.
+on the delay alone. All that one cycle passes to the next is the age, and the *case*: the estimate y
+and the source x as the next begins. One slot multiplies a short vector by a matrix (see `_slot`),
+so a long wait for the next tick is a power of that matrix, found by repeated squaring.
 """
 
 from typing import Any, NamedTuple

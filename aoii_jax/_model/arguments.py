@@ -42,7 +42,11 @@ def index_batch(batch: Batch, shape: tuple[int, ...], index: Any) -> Batch:
 
 
 def _no_policy(table: Array) -> np.ndarray:
-    """What NaN is to a number. It is true only at (0, 0, 1), a copy that no solver reads."""
+    """The table that stands for "bad argument", since booleans cannot be NaN.
+
+    It is true only at [0, 0, 1]. An idle link has no update to differ from the estimate, so that
+    entry only repeats [0, 0, 0], and no solver reads it.
+    """
     mark = np.zeros((1,) * (table.ndim - 3) + table.shape[-3:], bool)
     mark[..., 0, 0, 1] = True
     return mark

@@ -38,8 +38,8 @@ class DelayLaw:
     pmf: Array
     lost: Array
     t_max: Array
-    # Which way is "inside" from a law that discards everything: a two-point law opens at delay 1,
-    # the others at all delays alike. Only one-sided derivatives at that edge depend on it.
+    # At a law that discards everything, a derivative is one-sided, and must know at which delays
+    # updates would start to arrive. True means delay 1, as for a two-point law; false means all.
     _opens_at_one: Array = dataclasses.field(repr=False)
     # False promises that every t_max is the width, which halves the solvers' work.
     _padded: bool = dataclasses.field(repr=False, metadata={"static": True})
@@ -65,6 +65,8 @@ class DelayLaw:
 
 
 class Extent(NamedTuple):
+    """What must be known of a law before tracing: its PMF's length, and whether that is padded."""
+
     width: int
     padded: bool
 

@@ -230,9 +230,8 @@ def check_chain(matrix: np.ndarray, tolerance: float = 1e-9) -> None:
     def first_bad(good: np.ndarray, own_axes: int) -> tuple[tuple[int, ...], str]:
         index = tuple(int(i) for i in np.unravel_index(np.argmin(good), good.shape))
         batch = index[:-own_axes]
-        return index, f" of the matrix at index {batch[0] if len(batch) == 1 else batch}" * bool(
-            batch
-        )
+        where = f" of the matrix at index {batch[0] if len(batch) == 1 else batch}"
+        return index, where if batch else ""
 
     totals = matrix.sum(axis=-1, dtype=float)
     if not (good := abs(totals - 1) <= tolerance).all():
@@ -241,8 +240,7 @@ def check_chain(matrix: np.ndarray, tolerance: float = 1e-9) -> None:
         raise ValueError(
             f"each row of matrix must sum to 1 (within {tolerance:.0e}), and row {index[-1]}"
             f"{where} sums to {totals[index]:.12g}"
-            + ". Its columns do: transpose it"
-            * bool(by_column)
+            + (". Its columns do: transpose it" if by_column else "")
         )
     if not (good := _reaches(matrix)).all():
         index, where = first_bad(good, 2)

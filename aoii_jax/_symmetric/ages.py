@@ -1,4 +1,8 @@
-"""The spells of given thresholds, from a table of every age. This route has derivatives."""
+"""The sums of `spells` for thresholds that are given, and not searched for.
+
+It computes each age's term, and adds those below the threshold. Unlike the search, which stops as
+soon as it can, this has a fixed length, so JAX can differentiate it.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar

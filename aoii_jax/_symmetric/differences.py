@@ -3,6 +3,9 @@
 Every sum over a delay law is a combination of these four numbers, taken of the law's generating
 polynomial. More than two states need a fifth, at λ, λ and q. No step subtracts, so they keep all
 their digits as p approaches 0.
+
+The mathematics ends with `times_power`. The rest of the file is ways to evaluate a polynomial with
+it, each the fastest for some shape of batch. They all give the same numbers, up to rounding.
 """
 
 import functools
@@ -83,7 +86,10 @@ def times_power(moves: Moves, f: Differences, g: Differences) -> Differences:
 
 
 def _mended(moves: Moves, power: Differences) -> Differences:
-    """Near 1, λ^n comes from its distance to 1, or its error would grow with each product."""
+    """The power, with λ^n recomputed as 1 − (1 − λ^n) where it is near 1.
+
+    Each product doubles the error of λ^n. The other differences give 1 − λ^n with all its digits.
+    """
     distance = moves.mixing * (power.first + moves.a * power.second)
     return power._replace(value=jnp.where(distance < 0.5, 1 - distance, power.value))
 

@@ -1,8 +1,9 @@
 """One-sided derivatives where the link is useless: λ = 0, or everything is discarded.
 
-There all thresholds tie, and so do both sides of Condition 1's minimum. The value is the same
-whichever is taken, but the derivative is not. The right one to take is the one that wins just
-inside the edge.
+Such a system lies on the *edge* of the allowed ones: p cannot rise, or the loss cannot. There all
+thresholds tie, and so do both sides of Condition 1's minimum. The value is the same whichever is
+taken, but the derivative is not. So the system is moved a little inside, where the tie is broken,
+and the derivative is that of the one that wins there.
 """
 
 import dataclasses

@@ -1,6 +1,8 @@
 """What a search for a threshold looks for, and its step from one threshold to the next.
 
-A goal is met from some threshold upwards. A bad system, being NaN, meets any goal at once.
+There are two goals: `AtPrice` and `UnderBudget`. Each is missed by every threshold below the answer
+and met by every one from there on, so a search can bisect. A system with a bad argument is NaN. It
+meets any goal at once, and so does not hold up its batch.
 """
 
 from collections.abc import Iterable

@@ -1,8 +1,12 @@
 """Find the threshold of each system in a batch. Nothing here has derivatives.
 
-Most systems have a small threshold, so a large batch first tries a few in one pass. The
-certificate tells where that was enough. The tiles that are left walk up the ages until each of
-their systems meets its goal, and past the last age they jump by guesses.
+The search has three stages.
+
+1. Most systems have a small threshold, so a large batch first tries the first few in one pass. Any
+   system whose certificate then holds is finished.
+2. The others, a tile of the batch at a time, raise the threshold by one until it meets the goal.
+3. From t_max on, the cost of any threshold has a closed form. So a system that gets that far jumps
+   to a guess, and narrows a bracket around the answer.
 """
 
 import functools

@@ -1,7 +1,8 @@
 """Find the best policy of every timeout, a block of timeouts at a time, and keep the best.
 
-The goals and the guesses are those of the search for one law. That search first walks up the ages,
-which would be quadratic here, so this one jumps from the start. Nothing here has derivatives.
+Each timeout needs its own best threshold, and `goals` says what that is, as it does for `search`.
+But `search` begins by trying thresholds one by one, which for every timeout would take O(t_max²).
+So this search guesses from the start, inside a bracket. Nothing here has derivatives.
 """
 
 from collections.abc import Callable
@@ -129,7 +130,10 @@ def _within_budget(goal: UnderBudget, moves: Moves, timeout: Array, bracket: _Br
 
 
 def _better(best: Array, block: Array, wanted: Array) -> Array:
-    """The cheapest so far, and the shortest of tied ones, from stacked fields of `Choice`s."""
+    """The cheapest timeout so far, after one more block. Of tied ones it keeps the shortest.
+
+    The first axis of `best` and `block` runs over the numeric fields of a `Choice`.
+    """
     tie = 1 + _TIE_ULPS * eps(best)
     costs = jnp.where(wanted, block[_COST], jnp.inf)
     least = costs.min(axis=0, keepdims=True)

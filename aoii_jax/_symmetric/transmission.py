@@ -69,9 +69,15 @@ class SystemSummary(NamedTuple):
 def summarise(
     moves: Moves, law: DelayLaw, t_max: Array | None = None, *, rough: bool = False
 ) -> SystemSummary:
-    """`t_max` is the law's before broadcasting, if known. Laws that share it share its work.
+    """Reduce each law to the few sums through which it meets its source.
 
-    With `rough`, an s near 0 may lose its digits. Thresholds 0 and 1 do not depend on them.
+    Args:
+        moves: the sources.
+        law: the delays.
+        t_max: the laws' `t_max` before it was broadcast, if the caller has it. The discards' sums
+            are then computed once for all laws with the same `t_max`.
+        rough: take a quicker way, in which a slope s near 0 may lose its digits. The AoII of
+            thresholds 0 and 1 does not depend on them.
     """
     ndim, dtype = moves.p.ndim, moves.p.dtype
     one = jnp.ones((1,) * ndim, dtype)

@@ -1,7 +1,9 @@
 """The share of time at each AoII under a threshold or a clock, for one two-state system.
 
 A wrong spell outlives a slot with chance q = 1 − p, or p if an update changes the estimate in it.
-Every share at age k is held divided by q^(k−1), so that only deliveries change it along a spell.
+So with no deliveries the share at age k would fall as q^(k−1). Each share is stored divided by that
+factor, and then stays the same from one age to the next unless an update arrives.
+
 Entry k − 1 of an array over ages is about age k. Nothing here is capped, and almost nothing is
 subtracted, so a tiny share keeps its digits.
 """

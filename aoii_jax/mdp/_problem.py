@@ -43,6 +43,7 @@ class MdpSystem(NamedTuple):
         return ~jnp.isnan(self.p + self.price + self.discount + self.survival[0])
 
     def spoiled_unless(self, good: Array) -> "MdpSystem":
+        """With p set to NaN where `good` is false, which makes all its results NaN."""
         return self._replace(p=self.p * jnp.where(good, 1, jnp.nan))
 
 

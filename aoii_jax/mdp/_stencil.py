@@ -1,4 +1,8 @@
-"""The Bellman operator of one system, as a shift in Δ plus the row Δ = 0."""
+"""The Bellman operator of one system, with no transition matrix.
+
+In one slot the AoII either rises by 1 or returns to 0. So the new values at Δ are a weighted sum of
+just two rows of the old ones: that at Δ + 1, and that at 0.
+"""
 
 from typing import NamedTuple
 
