@@ -181,14 +181,14 @@ def test_the_command(aoii, tmp_path):
     assert aoii("states --column door", tmp_path / "shut.csv").status == 2
 
 
-def test_solve_options_name_themselves(tmp_path):
-    from aoii_jax._cli.state_options import StateOptions, log_from
-
-    (tmp_path / "a.csv").write_text("a,b\n1,0\n0,1\n")
-    with pytest.raises(ValueError, match="pass --state-column"):
-        log_from(StateOptions(states=str(tmp_path / "a.csv")))
-    with pytest.raises(ValueError, match="--above needs --states"):
-        log_from(StateOptions(above=0.0))
+def test_a_message_names_what_its_reader_would_type(aoii, tmp_path):
+    (tmp_path / "a.csv").write_text("`price`,--column\n1,0\n0,1\n")
+    with pytest.raises(ValueError, match="pass `column`"):
+        states.read(tmp_path / "a.csv")
+    assert "pass --column" in aoii("states", tmp_path / "a.csv").err
+    message = aoii("solve --pmf 1 --states", tmp_path / "a.csv").err
+    assert "pass --state-column" in message
+    assert "`price`" in message and "'--column'" in message  # the user's own words stay
 
 
 def test_reading_and_summarising_need_no_jax():

@@ -11,7 +11,7 @@ import typer
 
 import aoii_jax
 from aoii_jax._base import words
-from aoii_jax._cli.output import as_options
+from aoii_jax._cli.options import Command
 
 COMMANDS = {
     "solve": "Find when to transmit, for one source and one link.",
@@ -25,6 +25,14 @@ COMMANDS = {
     "prove": "Decide Condition 1 for every p, in exact arithmetic.",
 }
 _ONLY_READ = ("delays", "states")  # these start without JAX
+# The library's arguments whose option has another name.
+_OPTIONS = {
+    "states": "--n-states",
+    "period": "--sample-period",
+    "kind": "--log-kind",
+    "loss_markers": "--loss-marker",
+    "as_dict()": "--json",
+}
 
 
 def _overview(
@@ -55,19 +63,19 @@ def run(arguments: Sequence[str]) -> int:
     )
     app.callback(invoke_without_command=True)(_overview)
     for name, summary in COMMANDS.items():
-        app.command(name, short_help=summary)(_command(name, arguments))
+        app.command(name, short_help=summary, cls=Command)(_command(name, arguments))
     try:
-        with words.as_options(states="--n-states"):
+        with words.as_options(**_OPTIONS):
             app(list(arguments), prog_name="aoii")
     except SystemExit as stop:
         return int(stop.code or 0)
     except (ValueError, OSError, ModuleNotFoundError) as error:
         named = isinstance(error, OSError) and error.filename and error.strerror
         message = f"{error.filename}: {error.strerror}" if named else error  # type: ignore[union-attr]
-        print(f"error: {as_options(str(message))}", file=sys.stderr)
+        print(f"error: {message}", file=sys.stderr)
         return 2
     except aoii_jax.NoAnswer as error:
-        print(f"error: {as_options(str(error))}", file=sys.stderr)
+        print(f"error: {error}", file=sys.stderr)
         return 1
     return 0
 

@@ -1,31 +1,37 @@
-"""The options that say how to read a file of delays."""
+"""The options that say how to read a file of delays, and how to count them by slot."""
 
-import contextlib
 import dataclasses
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from aoii_jax._cli.options import text
-from aoii_jax._cli.output import as_options, warn
-from aoii_jax.delays._slots import timeout_assumed
+from aoii_jax._model.clock import Clock
 
 if TYPE_CHECKING:
     from aoii_jax.delays import Samples, Slotted
 
 
 @dataclasses.dataclass
-class FileOptions:
-    """How to read a file of measured delays."""
+class SlotOptions:
+    """Each is the argument of `delays.to_slots` with the same name."""
 
+    heading = "Slots"
     slot: Annotated[str | None, text("TIME", "The length of a slot, such as 10ms.")] = None
     t_max: Annotated[
         str | None,
-        text("SLOTS", "The longest that an update holds the channel. With --slot, also a time."),
+        text("SLOTS", "The longest that an update holds the link. With --slot, also a time."),
     ] = None
     one_way: Annotated[
         bool, Option("--one-way", help="Halve the delays, which are round trips.")
     ] = False
+
+
+@dataclasses.dataclass
+class FileOptions:
+    """Each is the argument of `delays.read` with the same name."""
+
+    heading = "Reading the delays"
     column: Annotated[str | None, text("NAME", "The column of delays, or its number.")] = None
     unit: Annotated[str | None, text("UNIT", "The file's unit: s, ms, us or ns.")] = None
     count_column: Annotated[str | None, text("NAME", "A histogram's counts, or none.")] = None
@@ -41,46 +47,18 @@ class FileOptions:
     sequence: Annotated[str | None, text("NAME", "A column whose gaps are losses, or none.")] = None
 
 
-# Every option that means nothing without a file of delays, in the form that `refuse` takes.
-NEED_A_FILE = " ".join(
-    x.name for x in dataclasses.fields(FileOptions) if x.name not in ("slot", "t_max")
-)
-
-
-def read_keywords(file: FileOptions) -> dict[str, Any]:
-    """The arguments for `delays.read`."""
-    from aoii_jax.delays._reading import KEYWORDS
-
-    given = vars(file) | {"loss_markers": file.loss_marker or ()}
-    return {name: given[name] for name in KEYWORDS}
-
-
 def read_samples(path: str, file: FileOptions) -> "Samples":
     from aoii_jax import delays
 
-    samples = delays.read(path, **read_keywords(file))
-    for warning in samples.warnings:
-        warn(warning)
-    return samples
+    keywords = dict(vars(file))
+    return delays.read(path, loss_markers=keywords.pop("loss_marker") or (), **keywords)
 
 
-def timeout_given(file: FileOptions) -> int | str | None:
-    """--t-max as `delays.to_slots` takes it: slots, or a time."""
-    if file.t_max is None or file.t_max[-1:].isalpha():
-        return file.t_max
-    with contextlib.suppress(ValueError):
-        if float(file.t_max).is_integer():
-            return int(float(file.t_max))
-    raise ValueError(f"--t-max must be a whole number of slots or a time, got {file.t_max!r}")
+def counted_by_slot(samples: "Samples", slots: SlotOptions) -> tuple["Slotted", list[str]]:
+    """And what was assumed in turning the file into a law."""
+    from aoii_jax.delays._slots import to_slots, what_is_discarded
 
-
-def to_slots(samples: "Samples", slot: str, file: FileOptions) -> "Slotted":
-    from aoii_jax import delays
-
-    return delays.to_slots(samples, slot, t_max=timeout_given(file), one_way=file.one_way)
-
-
-def describe_slots(samples: "Samples", slotted: "Slotted", file: FileOptions) -> list[str]:
-    """What was assumed in turning a file into a law."""
-    assumed = timeout_assumed(slotted, f"{slotted.t_max * slotted.slot_ms:g} ms", bool(file.t_max))
-    return [as_options(assumed), *samples.notes(file.one_way)]
+    law = to_slots(samples, **vars(slots))
+    counts = law.lost, law.late, law.total, law.t_max
+    assumed = what_is_discarded(*counts, Clock.of_ms(law.slot_ms), slots.t_max is not None)
+    return law, [assumed, *samples.notes(slots.one_way)]

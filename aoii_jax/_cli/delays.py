@@ -1,14 +1,14 @@
 """`aoii delays`."""
 
-import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from aoii_jax._cli.delay_options import FileOptions, describe_slots, read_samples, to_slots
-from aoii_jax._cli.options import refuse, with_groups
-from aoii_jax._cli.output import Json, print_json, print_table, say
+from aoii_jax._cli.delay_options import FileOptions, SlotOptions, counted_by_slot, read_samples
+from aoii_jax._base.words import refuse
+from aoii_jax._cli.options import with_groups
+from aoii_jax._cli.output import Json, print_json, print_table, say, warn
 
 if TYPE_CHECKING:
     from aoii_jax.delays import Host, Samples
@@ -31,16 +31,13 @@ _FIELDS = (
 )
 
 
-def _draw(samples: "Samples", file: FileOptions, path: Path) -> None:
+def _draw(samples: "Samples", slots: SlotOptions, path: Path) -> None:
     from aoii_jax.plots import _style, delay_law
 
     # With no slot given, one that shows the shape in about 50 bars.
-    slot = file.slot or f"{float(f'{samples.max_ms / 50 if samples.max_ms > 0 else 1:.1g}'):.15f}ms"
-    slotted = to_slots(
-        samples,
-        slot,
-        file if samples.delivered or file.t_max else dataclasses.replace(file, t_max="1"),
-    )
+    slot = slots.slot or f"{float(f'{samples.max_ms / 50 if samples.max_ms > 0 else 1:.1g}'):.15f}ms"
+    t_max = slots.t_max or (None if samples.delivered else "1")
+    slotted, _ = counted_by_slot(samples, SlotOptions(slot, t_max, slots.one_way))
     figure, (ax,) = _style.new_figure()
     delay_law(slotted.law, ax, slot_ms=slotted.slot_ms)
     ax.set_title(f"{samples.delivered:,} delivered and {samples.lost:,} lost")
@@ -74,6 +71,7 @@ def delays(
             help="The output of ping or its kin, a table or JSON. - is standard input.",
         ),
     ],
+    slots: SlotOptions,
     file: FileOptions,
     plot: Annotated[Path | None, Option(help="Draw the law: .png, .pdf or .svg.")] = None,
     json: Json = False,
@@ -81,26 +79,27 @@ def delays(
     """Show what is read from a file of measured delays."""
     from aoii_jax._base.durations import unit_name
 
-    if file.slot is None:
-        refuse(file, "t_max one_way", "needs --slot")
+    if slots.slot is None:
+        refuse("needs --slot", t_max=slots.t_max, one_way=slots.one_way)
     if plot is not None:
         from aoii_jax.plots._style import check_picture
 
         check_picture(plot)
     samples = read_samples(source, file)
+    for warning in samples.warnings:
+        warn(warning)
     found: dict[str, Any] = {name: getattr(samples, name) for name in _FIELDS}
-    found["unit"], notes = unit_name(samples.unit), samples.notes(file.one_way)
+    found["unit"], notes = unit_name(samples.unit), samples.notes(slots.one_way)
     found["hosts"] = [host._asdict() for host in samples.hosts]
-    if file.slot is not None and (samples.delivered or file.t_max):
-        slotted = to_slots(samples, file.slot, file)
+    if slots.slot is not None and (samples.delivered or slots.t_max):
+        slotted, notes = counted_by_slot(samples, slots)
         found |= {
             name: getattr(slotted, name) for name in ("slot_ms", "t_max", "late", "loss", "pmf")
         }
-        notes = describe_slots(samples, slotted, file)
     elif not samples.delivered:
         notes.append("Every probe was lost, so a law needs a timeout: pass --slot and --t-max.")
     if plot is not None:
-        _draw(samples, file, plot)
+        _draw(samples, slots, plot)
     if json:
         return print_json({**found, "notes": notes})
 

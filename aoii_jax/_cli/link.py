@@ -1,14 +1,15 @@
 """From the law options to one delay law."""
 
 import dataclasses
-from fractions import Fraction
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from aoii_jax._base.words import unknown
-from aoii_jax._cli.delay_options import NEED_A_FILE, FileOptions, read_keywords, timeout_given
-from aoii_jax._cli.options import refuse, text
+from aoii_jax._base.durations import parse_number
+from aoii_jax._base.words import named, refuse, unknown
+from aoii_jax._cli.delay_options import FileOptions, SlotOptions, read_samples
+from aoii_jax._cli.options import text
+from aoii_jax._model.clock import Clock
 from aoii_jax._model.families import FAMILIES, PARAMETERS, discards
 
 
@@ -17,6 +18,8 @@ def _dashed(name: str) -> str:
 
 
 if TYPE_CHECKING:
+    from aoii_jax.delays import Samples
+
     _Parameters = object
 else:
     _Parameters = dataclasses.make_dataclass(
@@ -43,6 +46,7 @@ else:
 class LawOptions(_Parameters):
     """The numbers stay text, so that `aoii prove` can read them exactly."""
 
+    heading = "The link"
     law: Annotated[str | None, text("FAMILY", f"{_dashed(', '.join(FAMILIES))}.")] = None
     overflow: Annotated[str | None, text("WHAT", "At t_max: deliver (default) or discard.")] = None
     pmf: Annotated[
@@ -54,22 +58,20 @@ class LawOptions(_Parameters):
     ] = None
 
 
-def _number(option: str, written: str) -> float:
-    try:
-        return float(Fraction(written)) if "/" in written else float(written)
-    except (ValueError, ZeroDivisionError, OverflowError):
-        raise ValueError(f"--{_dashed(option)} must be a number, got {written!r}") from None
+def _others(law: LawOptions, *kept: str) -> dict[str, Any]:
+    return {name: value for name, value in vars(law).items() if name not in kept}
 
 
-def as_written(law: LawOptions, file: FileOptions) -> dict[str, Any]:
+def as_written(law: LawOptions, slots: SlotOptions, file: FileOptions) -> dict[str, Any]:
     """A law that is not measured, by name as `solve` takes it, but with its chances as text."""
-    refuse(file, NEED_A_FILE, "needs --delays")
+    refuse("needs --delays", one_way=slots.one_way, **vars(file))
+    t_max = None if slots.t_max is None else Clock(slots.slot).whole_slots("t_max", slots.t_max)
     if law.pmf is not None:
-        refuse(law, f"law {' '.join(PARAMETERS)} overflow", "does not go with --pmf")
+        refuse("does not go with --pmf", **_others(law, "pmf", "lost"))
         pmf = law.pmf.split(",")
-        if file.t_max is not None and _number("t_max", file.t_max) != len(pmf):
+        if t_max not in (None, len(pmf)):
             raise ValueError(
-                f"--pmf has {len(pmf)} entries, and that is its t_max: got --t-max {file.t_max}"
+                f"--pmf has {len(pmf)} entries, and that is its t_max: got --t-max {slots.t_max}"
             )
         return {"family": "pmf", "pmf": pmf, "lost": law.lost or "0"}
 
@@ -78,33 +80,29 @@ def as_written(law: LawOptions, file: FileOptions) -> dict[str, Any]:
     if (family := FAMILIES.get(law.law.replace("-", "_"))) is None:
         raise unknown("law", law.law, map(_dashed, FAMILIES))
     name, title = family.parameter.name, f"--law {_dashed(family.name)}"
-    refuse(
-        law, " ".join([*(x for x in PARAMETERS if x != name), "lost"]), f"does not go with {title}"
-    )
+    refuse(f"does not go with {title}", **_others(law, "law", "overflow", name))
     if discards(law.overflow or "deliver") and not family.overflows:
         raise ValueError(f"--overflow discard does not go with {title}, which delivers everything")
-    given = {name: getattr(law, name), "t_max": file.t_max}
-    if missing := [f"--{_dashed(key)}" for key, value in given.items() if value is None]:
+    given = {name: getattr(law, name), "t_max": t_max}
+    if missing := [named(key) for key, value in given.items() if value is None]:
         raise ValueError(f"{title} needs {' and '.join(missing)}")
     overflow = {"overflow": law.overflow} if law.overflow and family.overflows else {}
-    return {"family": family.name, **given, "t_max": _number("t_max", given["t_max"]), **overflow}
+    return {"family": family.name, **given, **overflow}
 
 
-def refuse_beside_a_file(law: LawOptions) -> None:
-    refuse(law, f"law {' '.join(PARAMETERS)} overflow pmf lost", "does not go with --delays")
+def measured(law: LawOptions, file: FileOptions) -> "Samples":
+    assert law.delays is not None
+    refuse("does not go with --delays", **_others(law, "delays"))
+    return read_samples(law.delays, file)
 
 
-def law_from(law: LawOptions, file: FileOptions) -> dict[str, Any]:
-    """The arguments of `solve` that give the law."""
+def law_from(law: LawOptions, slots: SlotOptions, file: FileOptions) -> dict[str, Any]:
+    """The arguments of `solve` that give the law and the slot."""
     if law.delays is not None:
-        from aoii_jax import delays
-
-        refuse_beside_a_file(law)
-        samples = delays.read(law.delays, **read_keywords(file))
-        return {"law": samples, "t_max": timeout_given(file), "one_way": file.one_way}
-    written = as_written(law, file)
+        return {"law": measured(law, file), **vars(slots)}
+    written = as_written(law, slots, file)
     for name in written.keys() & {*PARAMETERS, "lost"}:
-        written[name] = _number(name, written[name])
+        written[name] = parse_number(named(name), written[name])
     if "pmf" in written:
-        written["pmf"] = [_number("pmf", chance) for chance in written["pmf"]]
-    return {"law": written}
+        written["pmf"] = [parse_number("--pmf", chance) for chance in written["pmf"]]
+    return {"law": written, "slot": slots.slot}

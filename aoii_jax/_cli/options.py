@@ -1,46 +1,80 @@
 """Groups of options that several commands share."""
 
+import collections
+import copy
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
-from typing import Annotated, Any
+from collections.abc import Callable, Iterator
+from typing import Annotated, Any, get_args
 
 from typer import Option
+from typer.core import TyperCommand
+
+from aoii_jax._cli.output import warn
+
+_FILES = ("--states", "--delays")
+
+
+class Command(TyperCommand):
+    """Lists its options under headings, and does not let one silently replace another."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            kind = "Arguments" if parameter.param_type_name == "argument" else "Options"
+            if record := parameter.get_help_record(ctx):
+                heading = getattr(parameter, "rich_help_panel", None) or kind
+                groups.setdefault(heading, []).append(record)
+        for heading, records in groups.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for option, count in collections.Counter(given).items():
+            if count > 1 and not option.multiple and not getattr(option, "is_flag", False):
+                if (name := option.opts[0]) in _FILES:
+                    raise ValueError(f"{name} takes one file, and was given {count} times")
+                warn(f"{name} was given {count} times, and only the last counts")
+        return super().parse_args(ctx, args)
+
+
+def _flattened(taker: Any) -> Iterator[inspect.Parameter]:
+    """The parameters of a command or a group, with those of its groups in their place."""
+    for parameter in inspect.signature(taker).parameters.values():
+        if dataclasses.is_dataclass(parameter.annotation):
+            yield from _flattened(parameter.annotation)
+        else:
+            kind, option = get_args(parameter.annotation)
+            option = copy.copy(option)
+            option.rich_help_panel = option.rich_help_panel or getattr(taker, "heading", None)
+            yield parameter.replace(annotation=Annotated[kind, option])
+
+
+def _called(taker: Any, given: dict[str, Any]) -> Any:
+    def value(parameter: inspect.Parameter) -> Any:
+        is_group = dataclasses.is_dataclass(parameter.annotation)
+        return _called(parameter.annotation, given) if is_group else given[parameter.name]
+
+    return taker(**{name: value(x) for name, x in inspect.signature(taker).parameters.items()})
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Let a command take a dataclass of options as one parameter."""
-    parameters: list[inspect.Parameter] = []
-    groups = {}
-    for name, parameter in inspect.signature(command).parameters.items():
-        if dataclasses.is_dataclass(parameter.annotation):
-            groups[name] = parameter.annotation
-            parameters += inspect.signature(groups[name]).parameters.values()  # type: ignore[arg-type]
-        else:
-            parameters.append(parameter)
+    """Let a command take a dataclass of options as one parameter, listed under its `heading`."""
+    parameters = list(_flattened(command))
 
     @functools.wraps(command)
     def wrapper(**given: Any) -> None:
-        for name, group in groups.items():
-            given[name] = group(**{x.name: given.pop(x.name) for x in dataclasses.fields(group)})  # type: ignore[operator]
-        command(**given)
+        _called(command, given)
 
     wrapper.__signature__ = inspect.Signature([x.replace(kind=x.KEYWORD_ONLY) for x in parameters])  # type: ignore[attr-defined]
     wrapper.__annotations__ = {x.name: x.annotation for x in parameters}
     return wrapper
 
 
-def refuse(options: object, names: str, reason: str) -> None:
-    """Raise if any of the named options was given."""
-    for name in names.split():
-        value = getattr(options, name)
-        if value is not None and value is not False:
-            raise ValueError(f"--{name.replace('_', '-')} {reason}")
-
-
-def text(metavar: str, help: str) -> Any:
-    return Option(metavar=metavar, help=help, show_default=False)
+def text(metavar: str, help: str, heading: str | None = None) -> Any:
+    return Option(metavar=metavar, help=help, show_default=False, rich_help_panel=heading)
 
 
 @dataclasses.dataclass

@@ -2,22 +2,18 @@
 
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 import aoii_jax as aj
 from aoii_jax._base.files import check_target, replacing
-from aoii_jax._cli.delay_options import (
-    NEED_A_FILE,
-    FileOptions,
-    describe_slots,
-    read_samples,
-    timeout_given,
-    to_slots,
-)
-from aoii_jax._cli.link import LawOptions, as_written, refuse_beside_a_file
-from aoii_jax._cli.options import refuse, text, with_groups
+from aoii_jax._base.durations import is_duration
+from aoii_jax._base.words import refuse
+from aoii_jax._cli.delay_options import FileOptions, SlotOptions, counted_by_slot
+from aoii_jax._cli.link import LawOptions, as_written, measured
+from aoii_jax._cli.options import text, with_groups
+from aoii_jax._model.clock import Clock
 from aoii_jax._cli.output import Json, print_json, print_table, say, warn
 
 if TYPE_CHECKING:
@@ -49,29 +45,27 @@ def _papers_grid(json: bool) -> None:
     say(*(f"Rounded: {note}." for note in found.notes), *(f"Fails: {law}" for law in failing))
 
 
-def _rational_law(law: LawOptions, file: FileOptions) -> tuple["RationalLaw", list[str]]:
+def _rational_law(law: LawOptions, slots: SlotOptions, file: FileOptions) -> tuple["RationalLaw", list[str]]:
     """The law that the options name, and what was assumed on the way."""
     if law.delays is not None:
-        refuse_beside_a_file(law)
-        if file.slot is None:
+        if slots.slot is None:
             raise ValueError("--delays needs --slot, the length of a slot, such as --slot 10ms")
-        samples = read_samples(law.delays, file)
-        slotted = to_slots(samples, file.slot, file)
-        counted = aj.proof.from_counts(slotted.counts, slotted.lost + slotted.late)
-        return counted, describe_slots(samples, slotted, file)
-    written = as_written(law, file)
-    if file.slot is not None:
+        samples = measured(law, file)
+        for warning in samples.warnings:
+            warn(warning)
+        slotted, notes = counted_by_slot(samples, slots)
+        return aj.proof.from_counts(slotted.counts, slotted.lost + slotted.late), notes
+    written = as_written(law, slots, file)
+    if slots.slot is not None and not is_duration(slots.t_max):
         warn("--slot changes nothing here: only --delays needs the length of a slot")
     family, overflow = written.pop("family"), written.pop("overflow", "deliver")
     if family == "pmf":
         return aj.proof.from_pmf(**written), []
     t_max, (parameter,) = written.pop("t_max"), written.values()
-    slots = int(t_max) if t_max.is_integer() else t_max
-    return aj.proof.of_family(family, parameter, slots, overflow), []
+    return aj.proof.of_family(family, parameter, t_max, overflow), []
 
 
-def _one_law(law: LawOptions, file: FileOptions, json: bool) -> None:
-    exact, notes = _rational_law(law, file)
+def _one_law(exact: "RationalLaw", notes: list[str], json: bool) -> None:
     found = aj.proof.prove(exact)
     notes += [f"Note: {found.law.note}. --json gives its fractions."] * bool(found.law.note)
     if json:
@@ -126,15 +120,14 @@ def _all_laws_in_words(found: "AllLawsProof", laws: str, saved: Path | None) -> 
         print(f"  {_solve_command(found.counterexample)}")
 
 
-def _all_laws(law: LawOptions, file: FileOptions, saved: Path | None, json: bool) -> None:
+def _all_laws(given: dict[str, Any], saved: Path | None, json: bool) -> None:
     from aoii_jax._model.families import discards
 
-    one_law = " ".join(name for name in vars(law) if name != "overflow")
-    for options, names in ((law, one_law), (file, f"slot {NEED_A_FILE}")):
-        refuse(options, names, "does not go with --all-laws, which covers every law")
-    if not isinstance(t_max := timeout_given(file), int):
+    overflow, slots = given.pop("overflow"), given.pop("t_max")
+    refuse("does not go with --all-laws, which covers every law", **given)
+    if slots is None or is_duration(slots):
         raise ValueError("--all-laws needs --t-max as a whole number of slots, such as --t-max 17")
-    loss = law.overflow is not None and discards(law.overflow)
+    t_max, loss = Clock().whole_slots("t_max", slots), overflow is not None and discards(overflow)
     if saved is not None:
         check_target(saved)
 
@@ -176,6 +169,7 @@ def prove(
     ] = None,
     *,
     law: LawOptions,
+    slots: SlotOptions,
     file: FileOptions,
     json: Json = False,
 ) -> None:
@@ -183,10 +177,11 @@ def prove(
 
     With no options, for each law of the paper's grid.
     """
+    given = vars(law) | vars(slots) | vars(file)
     if all_laws:
-        return _all_laws(law, file, certificate, json)
+        return _all_laws(given, certificate, json)
     if certificate is not None:
         raise ValueError("--certificate needs --all-laws")
-    if any(x is not None and x is not False for x in (vars(law) | vars(file)).values()):
-        return _one_law(law, file, json)
+    if any(x is not None and x is not False for x in given.values()):
+        return _one_law(*_rational_law(law, slots, file), json)
     _papers_grid(json)

@@ -5,15 +5,17 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from aoii_jax._cli.delay_options import FileOptions
+from aoii_jax._base.words import refuse
+from aoii_jax._cli.delay_options import FileOptions, SlotOptions
 from aoii_jax._cli.link import LawOptions, law_from
-from aoii_jax._cli.options import refuse, text
+from aoii_jax._cli.options import text
 from aoii_jax._cli.state_options import StateOptions, log_from
 from aoii_jax._model.sources import SOURCES
 
 
 @dataclasses.dataclass
 class SourceOptions:
+    heading = "The source"
     p: Annotated[
         float | None, Option("--p", help="A symmetric source's chance of changing in a slot.")
     ] = None
@@ -32,6 +34,7 @@ class SourceOptions:
 class GoalOptions:
     """Each is the argument of `solve` with the same name."""
 
+    heading = "The question"
     price: Annotated[float | None, Option(help="What a transmission costs, in slots of AoII.")] = (
         None
     )
@@ -41,7 +44,7 @@ class GoalOptions:
     timeout: Annotated[
         str | None, text("WHEN", "Give an update up after so many slots, a time, or: best.")
     ] = None
-    tau: Annotated[str | None, text("SLOTS", "Evaluate this threshold, beside the optimum.")] = None
+    tau: Annotated[str | None, text("SLOTS", "Also evaluate this threshold: a wait of one slot less.")] = None
     penalty: Annotated[
         str | None,
         text("NAME", "linear (default), quadratic, exponential:RATE, or deadline:SLOTS or :TIME."),
@@ -49,6 +52,13 @@ class GoalOptions:
     preempt: Annotated[
         bool, Option("--preempt", help="Let a new update replace one in flight.")
     ] = False
+
+
+@dataclasses.dataclass
+class MethodOptions:
+    """Each is the argument of `solve` with the same name."""
+
+    heading = "The method"
     order: Annotated[
         str | None, text("HOW", "The replay's delays: drawn (default), or measured, in order.")
     ] = None
@@ -66,7 +76,7 @@ class GoalOptions:
     ] = 0
 
 
-def _source_from(options: SourceOptions, record: StateOptions, slot: str | None) -> Any:
+def _source_from(options: SourceOptions, record: StateOptions) -> Any:
     given = {name: x for name, x in vars(options).items() if x is not None}
     ways = [given.keys() & {rule.name for rule in family.parameters} for family in SOURCES.values()]
     if sum(map(bool, [*ways, "dwell" in given, record.states is not None])) != 1:
@@ -74,27 +84,28 @@ def _source_from(options: SourceOptions, record: StateOptions, slot: str | None)
             "give either --p, --dwell with --slot, --rise with --fall, --matrix, or --states FILE"
         )
     if not given.keys() & {"p", "dwell"}:
-        refuse(options, "n_states", "needs --p or --dwell")
+        refuse("needs --p or --dwell", n_states=options.n_states)
     if (log := log_from(record)) is not None:
         return log
     if "n_states" in given:
         given["states"] = given.pop("n_states")
-    if "dwell" in given:
-        from aoii_jax.delays import flip_probability
-
-        if slot is None:
-            raise ValueError("--dwell needs --slot, the length of a slot, such as --slot 10ms")
-        given["p"] = flip_probability(given.pop("dwell"), slot)
     return given
 
 
-def arguments_from(
-    source: SourceOptions,
-    record: StateOptions,
-    law: LawOptions,
-    file: FileOptions,
-    goal: GoalOptions,
-) -> dict[str, Any]:
-    arguments = {name: x for name, x in vars(goal).items() if x is not None}
-    arguments |= {"source": _source_from(source, record, file.slot), "slot": file.slot}
-    return arguments | law_from(law, file)
+@dataclasses.dataclass
+class QuestionOptions:
+    """All that `solve` and `sensitivity` share."""
+
+    source: SourceOptions
+    law: LawOptions
+    clock: SlotOptions
+    goal: GoalOptions
+    record: StateOptions
+    file: FileOptions
+    how: MethodOptions
+
+    def arguments(self) -> dict[str, Any]:
+        given = vars(self.goal) | vars(self.how)
+        arguments = {name: x for name, x in given.items() if x is not None}
+        arguments["source"] = _source_from(self.source, self.record)
+        return arguments | law_from(self.law, self.clock, self.file)

@@ -1,10 +1,10 @@
 """The options that say how to read a state log."""
 
 import dataclasses
-import re
 from typing import TYPE_CHECKING, Annotated
 
-from aoii_jax._cli.options import refuse, text
+from aoii_jax._base.words import as_options, refuse
+from aoii_jax._cli.options import text
 
 if TYPE_CHECKING:
     from aoii_jax.states import Log
@@ -18,6 +18,7 @@ Decimal = Annotated[str | None, text("MARK", "point or comma, where a state's 1,
 class LogOptions:
     """Those that are spelt alike in every command."""
 
+    heading = "Reading the state log"
     time: Annotated[
         str | None, text("NAME", "The column of times, or two as DATE,TIME, or none.")
     ] = None
@@ -48,7 +49,7 @@ class LogOptions:
 @dataclasses.dataclass
 class _Named:
     states: Annotated[
-        str | None, text("FILE", "A log of the source's states, to fit and to replay.")
+        str | None, text("FILE", "A log of the source's states, to fit and to replay.", "The source")
     ] = None
     state_column: Column = None
     state_decimal: Decimal = None
@@ -81,9 +82,7 @@ def read_log(path: str, options: LogOptions, column: str | None, decimal: str | 
 def log_from(options: StateOptions) -> "Log | None":
     """The log of --states, if it was given. Its warnings come with its summary."""
     if options.states is None:
-        refuse(options, " ".join(x.name for x in dataclasses.fields(options)), "needs --states")
+        refuse("needs --states", **vars(options))
         return None
-    try:
+    with as_options(column="--state-column", decimal="--state-decimal"):
         return read_log(options.states, options, options.state_column, options.state_decimal)
-    except ValueError as error:
-        raise ValueError(re.sub(r"(?<= --)(?=(column|decimal)\b)", "state-", str(error))) from None

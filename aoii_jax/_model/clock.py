@@ -86,6 +86,14 @@ class Clock:
 
         return checks.static_count(name, given, _MOST_SLOTS, least)
 
+    def flip_probability(self, dwell: str) -> float:
+        """The p of a symmetric source whose mean time in one state is `dwell`."""
+        if (slots := self.in_slots("dwell", dwell)) < 2:
+            raise ValueError(
+                f"dwell must be at least two slots of {self.slot}, got {dwell}: use a shorter slot"
+            )
+        return float(1 / slots)
+
     def counting_as(self, rate: object) -> "Clock":
         """The clock that counts messages over the same time as a rate such as "10/h"."""
         _, slash, per = rate.partition("/") if isinstance(rate, str) else ("", "", "")

@@ -6,7 +6,7 @@ the replay, the sweeps and the exports all take that from `Link`, so a timeout m
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from aoii_jax._model.families import FAMILIES, Overflow, discards
 from aoii_jax._model.laws import DelayLaw, check_one_pmf, from_pmf
 from aoii_jax._xla.programs import run
 
+ORDERS = ("drawn", "measured")
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Measurements:
@@ -30,7 +32,7 @@ class Measurements:
     shortest_ms: float  # NaN if that is not known
     round_trip: bool  # whether the law's delays are round trips
     t_max_is_given: bool  # if not, nothing says how long a lost update holds the link
-    in_order: np.ndarray | None  # the slots that each probe took, and 0 if it was discarded
+    in_order: Callable[[], np.ndarray | None]  # gives each probe's slots, and 0 for a discard
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,6 +67,11 @@ class Link:
         return self.timeout if self.waits_for_timeout else min(self.timeout, len(self.delays))
 
     @property
+    def longest(self) -> int:
+        """Slots that hold both the whole law and the timeout."""
+        return max(self.t_max, len(self.delays))
+
+    @property
     def pmf(self) -> np.ndarray:
         """The chances of arriving in time. Any slots from its end up to `t_max` have none."""
         return self.delays[: self.t_max]
@@ -97,6 +104,22 @@ class Link:
                 f"{named('timeout')} waits for it for {timeout:,}: leave {named('t_max')} out"
             )
         return dataclasses.replace(self, timeout=timeout)
+
+    def delays_in(self, order: str) -> np.ndarray | None:
+        """For "measured", each probe's slots in turn, with t_max + 1 for one that is discarded.
+
+        For "drawn" there is no sequence: a replay then draws its delays from the law.
+        """
+        if order not in ORDERS:
+            raise unknown("order", order, ORDERS)
+        if order == "drawn":
+            return None
+        if self.measured is None or (slots := self.measured.in_order()) is None:
+            raise ValueError(
+                f"{named('order', 'measured')} needs delays that were measured one by one: a "
+                "histogram or a law by name has no order"
+            )
+        return np.where((slots == 0) | (slots > self.t_max), self.t_max + 1, slots)
 
     def padded(self, width: int | None = None) -> np.ndarray:
         """The PMF with zeros up to `width`, by default one that other laws share."""

@@ -43,8 +43,13 @@ class Rule:
     # From the capped MDP, whose policy may also replace an update: [age, elapsed, differs].
     actions: np.ndarray | None = None
 
-    def with_timeout(self, timeout: int | None) -> "Rule":
-        return dataclasses.replace(self, timeout=timeout)
+    @property
+    def preempts(self) -> bool:
+        return self.actions is not None and bool(self.actions[:, 1:].any())
+
+    @property
+    def is_on_change(self) -> bool:
+        return self.threshold == 1 and self.probability == 1 and not self.preempts
 
     def cases(self) -> list[Case]:
         """The rule for each wrong pair, or as one case if it is one threshold."""

@@ -38,7 +38,7 @@ class Sender(NamedTuple):
     waits: Array  # beside it: the slots until a chance is next above 0, if nothing changes
 
 
-class Link(NamedTuple):
+class DelayPool(NamedTuple):
     """Delays to be used in turn, round and round. Padding follows the first `size`."""
 
     delays: Array
@@ -48,7 +48,7 @@ class Link(NamedTuple):
     coins: Array
 
 
-class Progress(NamedTuple):
+class Position(NamedTuple):
     world: World
     slot: Array
     spell: Array
@@ -60,7 +60,7 @@ class Progress(NamedTuple):
     wrong: Array
 
 
-def _last_start_by(link: Link, time: Array, wanted: Array) -> Array:
+def _last_start_by(link: DelayPool, time: Array, wanted: Array) -> Array:
     def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
         middle = (low + high) >> 1
@@ -70,7 +70,7 @@ def _last_start_by(link: Link, time: Array, wanted: Array) -> Array:
     return lax.while_loop(lambda x: x[1] - x[0] > 1, halve, (0 * time, link.size * wanted))[0]
 
 
-def _skip_repeats(link: Link, at: Progress, until: Array, wanted: Array) -> Progress:
+def _skip_repeats(link: DelayPool, at: Position, until: Array, wanted: Array) -> Position:
     """Past all the updates that only repeat a right estimate and are over before `until`."""
     laps, time = jnp.divmod(link.starts[at.turn] + until - 1 - at.slot, link.starts[link.size])
     turn = _last_start_by(link, time, wanted)
@@ -83,8 +83,8 @@ def _skip_repeats(link: Link, at: Progress, until: Array, wanted: Array) -> Prog
 
 
 def _event(
-    record: Record, sender: Sender, link: Link, stop: Array, skips: bool, at: Progress
-) -> tuple[Progress, tuple[Path, Array]]:
+    record: Record, sender: Sender, link: DelayPool, stop: Array, skips: bool, at: Position
+) -> tuple[Position, tuple[Path, Array]]:
     world, change = at.world, record.ends[at.spell]
     until, right = jnp.minimum(change, stop), world.aoii == 0
     age = jnp.minimum(world.aoii, sender.last_age)
@@ -111,7 +111,7 @@ def _event(
         functools.partial(jnp.where, breaks), at_rest(after.source, 0 * span), after
     )
     wrong = span * ~right
-    return Progress(
+    return Position(
         after,
         at.slot + span,
         spell,
@@ -126,11 +126,11 @@ def _event(
 
 @jax.jit
 def advance(
-    record: Record, sender: Sender, link: Link, at: Progress, stop: Array, steps: Array
-) -> Progress:
+    record: Record, sender: Sender, link: DelayPool, at: Position, stop: Array, steps: Array
+) -> Position:
     """Go on to the slot `stop`, or until `steps` steps have been taken in all."""
 
-    def loop(at: Progress) -> Progress:
+    def loop(at: Position) -> Position:
         return lax.while_loop(
             lambda at: (at.slot < stop) & (at.steps < steps),
             lambda at: _event(record, sender, link, stop, True, at)[0],
@@ -141,21 +141,21 @@ def advance(
 
 
 @jax.jit
-def begin(record: Record, counters: Array) -> Progress:
+def begin(record: Record, counters: Array) -> Position:
     """The start of a pass, from its `clock`, `turn` and `steps`."""
     zero = 0 * counters[0]
     clock, turn, steps = counters
     world = at_rest(record.states[0], zero)
-    return Progress(world, zero, zero, clock, turn, steps, zero.astype(float), zero, zero)
+    return Position(world, zero, zero, clock, turn, steps, zero.astype(float), zero, zero)
 
 
 @jax.jit
 def trace(
-    record: Record, sender: Sender, link: Link, at: Progress, stop: Array
-) -> tuple[Progress, tuple[Path, Array]]:
+    record: Record, sender: Sender, link: DelayPool, at: Position, stop: Array
+) -> tuple[Position, tuple[Path, Array]]:
     """The next steps, each with its span. Those past `stop` span nothing."""
 
-    def loop(at: Progress) -> tuple[Progress, tuple[Path, Array]]:
+    def loop(at: Position) -> tuple[Position, tuple[Path, Array]]:
         return lax.scan(
             lambda at, _: _event(record, sender, link, stop, False, at), at, length=TRACED_STEPS
         )

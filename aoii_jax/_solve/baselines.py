@@ -1,91 +1,114 @@
 """The policies that people use, under the same price or budget, penalty and timeout."""
 
-import dataclasses
-import functools
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
-from jax import Array
 
-from aoii_jax._markov import periodic
-from aoii_jax._model.link import shared_width
-from aoii_jax._solve import exact
-from aoii_jax._solve.answer import Baseline, whole
-from aoii_jax._solve.grids import closing_in
-from aoii_jax._solve.link import Link
-from aoii_jax._solve.question import Question
-from aoii_jax._solve.rule_search import FEW_STATES, system_of
-from aoii_jax._xla.programs import run
+from aoii_jax._model.link import Link, shared_width
+from aoii_jax._model.rule import ALWAYS, NEVER, ON_CHANGE, Rule
+from aoii_jax._solve.budget import spending
+from aoii_jax._solve.policy import Policy
+from aoii_jax._solve.route import Route
+from aoii_jax._xla.programs import in_parallel
 
-THRESHOLDS = {"always": 0.0, "threshold_1": 1.0, "never": math.inf}
-
+_PLAIN = {"always": ALWAYS, "threshold_1": ON_CHANGE, "never": NEVER}
 _PERIODS = 256  # tried at a time
 _TERMS = 1 << 24  # periods × slots that are tried one by one
 _LONGEST = 1e15
+_LONGEST_COIN = 1_000_000  # a coin is written into a table, with a row for each age
+_SELDOM = 1e-4  # of the rate of sending on change
 
 
-def _of_symmetric(bare: bool, periods: Array, *system: Array) -> dict[str, Array]:
-    return dict(periodic(*exact.system_of(bare, *system), periods)._asdict())
+def _closing_in(
+    figures: Callable[[np.ndarray], np.ndarray], points: np.ndarray, batch: int, budget: float
+) -> tuple[np.ndarray, int]:
+    """Try whole numbers, and then ever finer grids around the best one within the budget.
+
+    `figures` takes up to `batch` points, and gives their AoII, rate and cost as rows. The result
+    is a row of (point, AoII, rate, cost) for each point, in order, and the first of the best.
+    """
+    tried = np.empty((0, 4))
+    while len(points):
+        for start in range(0, len(points), batch):
+            some = points[start : start + batch]
+            tried = np.concatenate([tried, np.column_stack([some, *figures(some)])])
+        tried = tried[np.unique(tried[:, 0], return_index=True)[1]]
+        costs = np.where((tried[:, 2] <= budget) & ~np.isnan(tried[:, 3]), tried[:, 3], np.inf)
+        best = int(np.argmax(costs <= costs.min() * (1 + 1e-13)))
+        low, high = tried[np.clip([best - 1, best + 1], 0, len(tried) - 1), 0]
+        points = np.setdiff1d(np.linspace(low, high, batch).round(), tried[:, 0])
+    return tried, best
 
 
-def _any_source(periods: Array, *system: Array) -> dict[str, Array]:
-    return dict(periodic(*system_of(*system), periods)._asdict())
-
-
-def _mean_penalty(question: Question, link: Link, **policy: Any) -> Any:
-    from aoii_jax.mdp._baselines import mean_penalty
-
-    return np.asarray(mean_penalty(question.origin.p, link.law(), question.penalty, **policy))
-
-
-def _periodic(question: Question, link: Link, batch: int, periods: np.ndarray) -> np.ndarray:
-    count, periods = len(periods), np.resize(periods, batch)  # one shape, and one compilation
-    if question.origin.is_symmetric:
-        found = exact.call(_of_symmetric, (), [periods], question, link)
-    else:
-        law = link.padded(), link.lost, link.t_max
-        long = question.origin.states > FEW_STATES
-        found = run(_any_source, (), periods, question.origin.matrix, *law, long=long)
-    mean = _mean_penalty(question, link, period=periods) if question.penalty else found["aoii"]
-    return np.array([found["aoii"], found["rate"], mean + question.price * found["rate"]])[
-        :, :count
-    ]
-
-
-def best_period(question: Question, link: Link) -> Baseline | None:
+def _best_period(route: Route, link: Link) -> Policy | None:
     """Every short period is tried. Past t_max the cost is smooth, and a grid closes in on it."""
-    if question.budget == 0:
+    cost, is_costly = route.cost, route.source.has_many_states
+    if cost.budget == 0:
         return None
     affordable = _TERMS // shared_width(link.t_max)
-    few = question.origin.is_symmetric or question.origin.states <= FEW_STATES
-    batch = int(np.clip(affordable, 16, _PERIODS if few else 16))
-    short = max(min(link.t_max, affordable if few else 4 * batch), batch // 2)
+    batch = 16 if is_costly else int(np.clip(affordable, 16, _PERIODS))
+    short = max(min(link.t_max, 4 * batch if is_costly else affordable), batch // 2)
     # Past this, the receiver has long forgotten each update before the next one.
-    longest = min(max(1e4 / question.origin.slowest_change, 100 * link.t_max), _LONGEST)
-    cheapest = min(math.ceil(1 / (question.budget or 1)), _LONGEST)
+    longest = min(max(1e4 / route.source.slowest_change, 100 * link.t_max), _LONGEST)
+    cheapest = min(math.ceil(1 / (cost.budget or 1)), _LONGEST)
     grid = np.geomspace(short + 1, max(longest, cheapest), batch // 2 - 1).round()
     periods = np.concatenate([np.arange(1, short + 1), grid, [cheapest]])
-    figures = functools.partial(_periodic, question, link, batch)
-    tried, best = closing_in(figures, periods, batch, question.most_rate)
-    period, aoii, rate, cost = tried[best].tolist()
-    return Baseline(aoii, rate, cost, period=whole(period)) if question.fits(rate) else None
+
+    def figures(periods: np.ndarray) -> np.ndarray:
+        """Always a whole batch, so that there is one shape and one compilation."""
+        return route.periodic(link, np.resize(periods, batch))[:, : len(periods)]
+
+    tried, best = _closing_in(figures, periods, batch, cost.most_rate)
+    period, aoii, rate, total = tried[best].tolist()
+    return Policy(Rule(period=period), aoii, rate, total) if cost.fits(rate) else None
 
 
-def of_threshold(question: Question, link: Link, tau: float, aoii: float, rate: float) -> Baseline:
-    aoii, rate = float(aoii), float(rate)
-    mean = aoii if question.penalty is None else float(_mean_penalty(question, link, tau=tau))
-    return Baseline(aoii, rate, mean + question.price * rate, question.fits(rate), whole(tau))
+def _best_threshold(route: Route, link: Link, optimum: Policy, plain: dict[str, Policy]) -> Policy:
+    """The best threshold for all pairs alike. A grid closes in on a long one.
+
+    A huge threshold has a long-run mean that no one would live to see: it waits for a spell that
+    comes once in 10³¹ slots, say, and until then is the same as never sending. So a threshold
+    counts only if it sends once in 10,000 changes, or half as often as the optimum does.
+    """
+    assert optimum.rule.send is not None
+    budget, least_rate = route.cost.most_rate, _SELDOM * plain["threshold_1"].rate
+    least_rate = min(least_rate, optimum.rate / 2 or math.inf)
+
+    def of(tau: float, probability: float = 1.0) -> Policy:
+        return route.evaluate(link, [Rule(tau, probability)])[0]
+
+    def counts(policy: Policy) -> bool:
+        return least_rate <= policy.rate <= budget or policy.rule.threshold == math.inf
+
+    alike = of(int(optimum.rule.send.any(axis=(1, 2)).argmax()) or math.inf)
+    if counts(alike) and alike.cost <= optimum.cost * (1 + 1e-12):
+        return alike  # nothing beats the optimum
+
+    def figures(thresholds: np.ndarray) -> np.ndarray:
+        rows = [(x.aoii, x.rate, x.cost) for x in map(of, thresholds)]
+        aoii, rate, cost = np.transpose(rows)
+        return np.array([aoii, rate, np.where(rate < least_rate, np.finfo(float).max / 2, cost)])
+
+    short = 8 if route.source.has_many_states else 32
+    longest = min(1e3 / route.source.slowest_change, _LONGEST)  # no spell gets there
+    grid = np.append(np.arange(1, short + 1), np.geomspace(short + 1, longest, 3 * short).round())
+    tried, index = _closing_in(figures, grid, 6, budget)
+    found = [plain["never"], of(tau := tried[index, 0].item())]
+    if index and tried[index - 1, 2] > budget >= found[1].rate > 0 and tau <= _LONGEST_COIN:
+        spared = spending(budget, lambda spared: of(tau - 1, 1 - spared).rate, 1)
+        found.append(of(tau - 1, 1 - spared))
+    least = min(policy.cost for policy in found if counts(policy))
+    return next(x for x in found if counts(x) and x.cost <= least * (1 + 1e-12))
 
 
-def baselines(
-    question: Question, link: Link, aoii: Any, rate: Any, clock: Baseline | None
-) -> dict[str, Baseline]:
-    """From the AoII and the rate of `THRESHOLDS`, and `best_period`."""
-    found = {
-        name: of_threshold(question, link, tau, aoii[i], rate[i])
-        for i, (name, tau) in enumerate(THRESHOLDS.items())
-    }
-    if clock is None or found["never"].cost <= clock.cost * (1 + 1e-12):
-        clock = dataclasses.replace(found["never"], threshold=None, period=math.inf)
-    return {**found, "periodic": clock}
+def baselines(route: Route, link: Link, optimum: Policy) -> dict[str, Policy]:
+    thresholds, periodic = in_parallel(
+        lambda: route.evaluate(link, list(_PLAIN.values())), lambda: _best_period(route, link)
+    )
+    found = dict(zip(_PLAIN, thresholds, strict=True))
+    if periodic is None or found["never"].cost <= periodic.cost * (1 + 1e-12):
+        periodic = found["never"]._replace(rule=Rule(period=math.inf))
+    if optimum.rule.send is not None:
+        found = {"best_threshold": _best_threshold(route, link, optimum, found), **found}
+    return {**found, "periodic": periodic}

@@ -1,12 +1,16 @@
 """How much the answer would move with another set of measurements."""
 
+import math
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from aoii_jax._base import checks
-from aoii_jax._model.arguments import BUDGET, PRICE, TIMEOUT, P
-from aoii_jax._model.laws import from_pmf, with_timeout
+from aoii_jax._model.arguments import P
+from aoii_jax._model.cost import cost_of
+from aoii_jax._model.laws import from_pmf
+from aoii_jax._model.link import Link
+from aoii_jax.delays._link import clock_of, link_of, timeout_of
 from aoii_jax.delays._slots import Slotted
 
 _MOST_ENTRIES = 20_000_000  # resamples × slots
@@ -27,19 +31,20 @@ class Bootstrap(NamedTuple):
     resamples: int
 
 
-def most_resamples(slotted: Slotted) -> int:
-    return _MOST_ENTRIES // slotted.t_max
+def most_resamples(link: Link) -> int:
+    return _MOST_ENTRIES // link.longest
 
 
-def resample(slotted: Slotted, resamples: int | None, seed: int) -> np.ndarray:
+def resample(link: Link, resamples: int | None, seed: int) -> np.ndarray:
     """A row for each redrawing of the samples: the share of each delay, then that of a loss."""
-    most = most_resamples(slotted)
+    assert link.measured is not None
+    most, total = most_resamples(link), link.measured.count
     count = min(1000, most) if resamples is None else resamples
     count = checks.static_count("resamples", count, most, 2)
-    shares = np.append(slotted.pmf, slotted.loss)
+    shares = np.append(link.delays, link.loss)
     seen, drawn = np.flatnonzero(shares), np.zeros((count, len(shares)))
     generator = np.random.default_rng(checks.static_count("seed", seed, least=0))
-    drawn[:, seen] = generator.multinomial(slotted.total, shares[seen], count) / slotted.total
+    drawn[:, seen] = generator.multinomial(total, shares[seen], count) / total
     return drawn
 
 
@@ -82,16 +87,15 @@ def bootstrap(
     from aoii_jax import _symmetric
     from aoii_jax._symmetric import timeouts
 
-    p, price = P.check_scalar(p), PRICE.check_scalar(price)
-    if budget is not None and price:
-        raise ValueError("give a price or a budget, but not both")
-    drawn = resample(slotted, resamples, seed)
-    laws = from_pmf(drawn[:, :-1], drawn[:, -1])
+    clock = clock_of(None, slotted)
+    p, cost = P.check_scalar(p), cost_of(clock, price, budget)
+    wants_best, slots = timeout_of(None if timeout == math.inf else timeout, clock)
+    link = link_of(slotted, clock, slots)
+    drawn, in_time = resample(link, resamples, seed), len(link.pmf)
+    pmf = np.pad(drawn[:, :in_time], [(0, 0), (0, link.t_max - in_time)])
     solvers: Any = _symmetric.optimal_policy, _symmetric.optimal_under_budget
-    if timeout == "best":
+    if wants_best:
         solvers = timeouts.optimal_timeout, timeouts.timeout_under_budget
-    elif timeout is not None:
-        laws = with_timeout(laws, TIMEOUT.check_scalar(timeout))
-    limit = price if budget is None else BUDGET.check_scalar(budget)
-    best = solvers[budget is not None](p, laws, limit)
+    laws = from_pmf(pmf, drawn[:, in_time:].sum(axis=1))
+    best = solvers[budget is not None](p, laws, cost.limit)
     return Bootstrap(*middle_95(best.aoii), wins(best.threshold), len(drawn))

@@ -1,5 +1,6 @@
 """The one place where a law, in any form that a user may give, becomes a `Link`."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -18,6 +19,15 @@ def clock_of(slot: str | None, law: object) -> Clock:
     """The slot that was given, or else that of delays which are already counted by slot."""
     own = Clock.of_ms(law.slot_ms if isinstance(law, Slotted) else None)
     return Clock(slot).agreed_with(own, "the delays")
+
+
+def timeout_of(given: object, clock: Clock) -> tuple[bool, int | None]:
+    """Whether the best timeout is asked for, and otherwise the timeout in slots, if any."""
+    if isinstance(given, str) and given.strip().lower() == "best":
+        return True, None
+    if given is None:
+        return False, None
+    return False, clock.whole_slots("timeout", given, "best, slots or a duration")
 
 
 def link_of(
@@ -47,6 +57,6 @@ def link_of(
         samples.min_ms if samples else math.nan,
         bool(samples and samples.round_trip) and not slotted._is_halved,
         slotted._t_max_is_given,
-        slotted.sequence,
+        functools.partial(getattr, slotted, "sequence"),
     )
     return Link(slotted.pmf, slotted.loss, measured=measured).with_timeout(timeout)

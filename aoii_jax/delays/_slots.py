@@ -119,7 +119,7 @@ def count_by_slot(
         int(counts[~in_time].sum()),
         float(clock.seconds / MILLISECOND),
         (samples, taken),
-        t_max is not None,
+        t_max is not None or not in_time.all(),
         bool(one_way),
     )
 
@@ -153,22 +153,19 @@ def flip_probability(dwell: str, slot: str) -> float:
     Returns:
         slot / dwell.
     """
-    p = 1 / Clock(slot).in_slots("dwell", dwell)
-    if p > Fraction(1, 2):
-        raise ValueError(
-            f"dwell must be at least two slots of {slot}, got {dwell}: use a shorter slot"
-        )
-    return float(p)
+    return Clock(slot).flip_probability(dwell)
 
 
-def discarded(slotted: Slotted, slots: int) -> str:
-    late = slotted.late + int(slotted.counts[slots:].sum())
-    return f"{slotted.lost:,} lost and {late:,} late of {slotted.total:,} updates are discarded"
-
-
-def timeout_assumed(slotted: Slotted, time: str, is_given: bool) -> str:
-    why = "from `t_max`" if is_given else "the longest delay seen; `t_max` sets another"
+def what_is_discarded(
+    lost: int, late: int, total: int, t_max: int, clock: Clock, t_max_is_given: bool | None
+) -> str:
+    """The note on how long an update holds the link. None stands for a timeout that was chosen."""
+    discarded = f"{lost:,} lost and {late:,} late of {total:,} updates are discarded"
+    if t_max_is_given is None:
+        return f"Of the measurements, {discarded} at the timeout."
+    name = named("t_max")
+    why = f"from {name}" if t_max_is_given else f"the longest delay seen; {name} sets another"
     return (
-        f"Timeout assumed: {counted(slotted.t_max, 'slot')}, or {time} ({why}). "
-        f"{discarded(slotted, slotted.t_max)} then. The answer depends on this timeout."
+        f"Timeout assumed: {counted(t_max, 'slot')}, or {clock.time(t_max)} ({why}). {discarded} "
+        "then. The answer depends on this timeout."
     )

@@ -1,6 +1,7 @@
 """Run a policy on the record itself."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, Protocol
 
@@ -10,20 +11,23 @@ import numpy as np
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
 from aoii_jax._base.durations import SECOND, exactly
-from aoii_jax._base.words import unknown
-from aoii_jax._model.arguments import PRICE
+from aoii_jax._model.clock import Clock
+from aoii_jax._model.cost import cost_of
 from aoii_jax._model.laws import DelayLaw
+from aoii_jax._model.link import Link
+from aoii_jax._model.rule import Setup, rule_of
 from aoii_jax._simulation import record
-from aoii_jax._simulation.record import Progress, Sender
+from aoii_jax._simulation.record import Position, Sender
 from aoii_jax._simulation.slot import Path
 from aoii_jax.delays import Samples, Slotted
+from aoii_jax.delays._link import clock_of, link_of
 from aoii_jax.states._log import Log, check_log
-from aoii_jax.states._replay_inputs import POOL, Delays, Track, delays_of, sender_of, track_of
+from aoii_jax.states._replay_inputs import POOL, Track, pool_of, sender_of, track_of
 
 MAX_STEPS = 10**9
 MAX_STRETCH = 5_000_000
 
-_ORDERS = ("drawn", "measured")
+_LONGEST_TIMEOUT = 10**9
 _MOST_PASSES, _FEWEST_PASSES = 200, 3
 _STEPS_FOR_ALL_PASSES = 2_000_000
 _CHANGES_SHOWN, _UPDATES_SHOWN = 6, 4
@@ -89,39 +93,39 @@ class Replay:
 class _Runner:
     """Takes passes through a record, and renews the random numbers as they are used up."""
 
-    def __init__(self, track: Track, sender: Sender, delays: Delays, seed: int) -> None:
-        self.delays, self.period = delays, int(sender.period)
+    def __init__(self, track: Track, sender: Sender, link: Link, order: str, seed: int) -> None:
+        self.link, self.sequence, self.period = link, link.delays_in(order), int(sender.period)
         self.generator = np.random.default_rng(seed)
         self.fixed = jax.device_put((track.record(), sender))
-        self.link = jax.device_put(delays.link(self.period, self.generator))
+        self.pool = jax.device_put(pool_of(link, self.sequence, self.period, self.generator))
         self.steps, self.renew_at = 0, POOL
 
-    def start(self, anywhere: bool) -> Progress:
+    def start(self, anywhere: bool) -> Position:
         """`anywhere` in the delays and between two ticks, so that no pass is in step with them."""
-        count = POOL if self.delays.sequence is None else len(self.delays.sequence)
+        count = POOL if self.sequence is None else len(self.sequence)
         clock, turn = self.generator.integers([self.period, count]) * anywhere
-        at: Progress = record.begin(self.fixed[0], np.array([clock, turn, self.steps]))
+        at: Position = record.begin(self.fixed[0], np.array([clock, turn, self.steps]))
         return at
 
-    def _renew(self, at: Progress) -> None:
+    def _renew(self, at: Position) -> None:
         self.steps = int(at.steps)
         if self.steps >= self.renew_at:
             self.renew_at = self.steps + POOL
-            if self.delays.sequence is None:
-                self.link = jax.device_put(self.delays.link(self.period, self.generator))
+            if self.sequence is None:
+                self.pool = jax.device_put(pool_of(self.link, None, self.period, self.generator))
             else:
-                self.link = self.link._replace(coins=jax.device_put(self.generator.random(POOL)))
+                self.pool = self.pool._replace(coins=jax.device_put(self.generator.random(POOL)))
 
-    def advance(self, at: Progress, stop: int) -> Progress:
+    def advance(self, at: Position, stop: int) -> Position:
         while int(at.slot) < stop:
-            at = record.advance(*self.fixed, self.link, at, np.int64(stop), np.int64(self.renew_at))
+            at = record.advance(*self.fixed, self.pool, at, np.int64(stop), np.int64(self.renew_at))
             self._renew(at)
         return at
 
-    def trace(self, at: Progress, stop: int) -> Path:
+    def trace(self, at: Position, stop: int) -> Path:
         parts = []
         while int(at.slot) < stop:
-            at, part = record.trace(*self.fixed, self.link, at, np.int64(stop))
+            at, part = record.trace(*self.fixed, self.pool, at, np.int64(stop))
             parts.append(part)
             self._renew(at)
         seen, spans = jax.tree.map(lambda *x: np.concatenate(x), *parts)
@@ -135,10 +139,10 @@ class _Runner:
         return path
 
 
-def _check_work(track: Track, sender: Sender, delays: Delays) -> None:
+def _check_work(track: Track, sender: Sender, link: Link) -> None:
     """Refuse a pass in which hardly any slot can be skipped."""
-    slots, arrives = float(track.ends[-1]), float(delays.pmf.sum())
-    most = slots / max(delays.mean_hold, float(sender.period), 1)
+    slots, arrives = float(track.ends[-1]), float(link.pmf.sum())
+    most = slots / max(link.mean_hold, float(sender.period), 1)
     steps = min(most, len(track.ends) / max(arrives, 1e-18)) * (int(sender.tau) < slots)
     pairs = max(int(sender.states), 1) ** 2
     table = np.asarray(sender.chances)[: (int(sender.last_age) + 1) * pairs].reshape(-1, pairs)
@@ -181,7 +185,7 @@ def _windows(track: Track, path: object) -> list[tuple[int, int]]:
     return list(zip(starts.tolist(), stops.tolist(), strict=True))
 
 
-def _with_updates(runner: _Runner, at: Progress, windows: list[tuple[int, int]]) -> tuple[int, int]:
+def _with_updates(runner: _Runner, at: Position, windows: list[tuple[int, int]]) -> tuple[int, int]:
     """The first that shows the policy at work, since it may well sit out a run of brief spells."""
     sent = {}
     for slot in sorted({slot for window in windows for slot in window}):
@@ -206,13 +210,74 @@ def _stretch(log: Log, track: Track, slot: int | None, start: int, path: Path) -
     )
 
 
-def _check_answer(asked: Any, log: Log) -> None:
-    if asked.preempt:
-        raise ValueError("a replay cannot preempt: solve with a timeout instead")
-    if asked.origin.log is not None and asked.origin.log.states != log.states:
-        raise ValueError(
-            f"the policy is for the states {asked.origin.log.states}, and the log has {log.states}"
+def _setup_of(
+    log: Log, law: Any, policy: Any, slot: str | None, timeout: Any, price: Any, **settings: Any
+) -> Setup:
+    """The arguments of `replay`. An answer of `solve` brings whichever of them are left out."""
+    known: Setup | None = getattr(policy, "_setup", None)
+    if known is not None:
+        if known.rule.preempts:
+            raise ValueError("a replay cannot preempt: solve with a timeout instead")
+        if known.labels not in (None, log.states):
+            raise ValueError(
+                f"the policy is for the states {known.labels}, and the log has {log.states}"
+            )
+        slot, price = slot or known.clock.slot, known.cost.price if price is None else price
+    clock = clock_of(slot, law)
+    if clock.slot is None and (period := log._slot(None)) is not None:
+        clock = Clock(exactly(period))
+    timeout = getattr(policy, "timeout", None) if timeout is None else timeout
+    timeout = None if timeout in (None, math.inf) else clock.whole_slots("timeout", timeout)
+    if timeout is not None and timeout > _LONGEST_TIMEOUT:
+        raise ValueError(f"timeout must be at most {_LONGEST_TIMEOUT:,} slots, got {timeout:,}")
+    if known and known.link.measured and law is known.link.measured.given and slot == known.clock.slot:
+        link = known.link.with_timeout(timeout)  # halved or cut short, as it was for the answer
+    else:
+        link = link_of(law, clock, timeout)
+    rule = rule_of(policy, **settings, states=len(log.states))
+    return Setup(rule, clock, link, cost_of(clock, price), log.states)
+
+
+def replay_setup(
+    log: Log,
+    setup: Setup,
+    order: str,
+    repeats: int | None,
+    seed: int,
+    path: bool | tuple[int, int] = False,
+) -> Replay:
+    """`replay`, once its arguments are resolved. It needs 64 bits."""
+    length = log._slot(setup.clock.slot)
+    track, sender = track_of(log, length), sender_of(setup.rule)
+    _check_work(track, sender, setup.link)
+    windows = [] if path is False else _windows(track, path)
+    new_runner = functools.partial(_Runner, track, sender, setup.link, order, seed)
+    runner, slots, passes = new_runner(), int(track.ends[-1]), repeats
+    totals: list[tuple[float, ...]] = []
+    while len(totals) < (passes or 1):
+        end = runner.advance(runner.start(repeats != 1), slots)
+        totals.append((float(end.aoii), float(end.sent), float(end.wrong)))
+        passes = passes or int(
+            np.clip(_STEPS_FOR_ALL_PASSES // runner.steps, _FEWEST_PASSES, _MOST_PASSES)
         )
+    stretch = None
+    if windows:
+        window = windows[0]
+        if len(windows) > 1:
+            runner = new_runner()
+            window = _with_updates(runner, runner.start(repeats != 1), windows)
+        runner = new_runner()
+        seen = runner.trace(runner.advance(runner.start(repeats != 1), window[0]), window[1])
+        stretch = _stretch(log, track, length, window[0], seen)
+
+    aoii, rate, wrong = np.transpose(totals) / slots
+    columns = (aoii, rate, aoii + setup.cost.price * rate)
+    # From the first pass, so that passes that are all alike give exactly 0.
+    errors = (
+        (x - x[0]).std(ddof=1) / math.sqrt(len(x)) if len(x) > 1 else math.inf for x in columns
+    )
+    numbers: Any = map(float, (*(x.mean() for x in (*columns, wrong)), *errors))
+    return Replay(*numbers, slots=slots, repeats=len(totals), stretch=stretch)  # type: ignore[misc]
 
 
 def replay(
@@ -259,57 +324,9 @@ def replay(
     Returns:
         A `Replay`, with `aoii`, `rate`, `cost` and their standard errors.
     """
-    if order not in _ORDERS:
-        raise unknown("order", order, _ORDERS)
-
-    def own(name: str, given: Any) -> Any:
-        return getattr(policy, name, None) if given is None else given
-
-    slot = own("slot", slot)
-    if (asked := getattr(policy, "_question", None)) is not None:
-        _check_answer(asked, check_log(log))
-        price = asked.price if price is None else price
-        if law is asked.link.samples and slot == own("slot", None):
-            law = asked.link.slotted  # halved, and cut short, as they were for the answer
-    if slot is None and isinstance(law, Slotted):
-        slot = exactly(round(law.slot_ms * 10**6))
-    length = check_log(log)._slot(slot)
-    slot = slot or (None if length is None else exactly(length))
-    price = float(PRICE.check_scalar(0 if price is None else price))
     seed = checks.static_count("seed", seed, least=0)
-    passes = None if repeats is None else checks.static_count("repeats", repeats, 100_000)
-
+    repeats = None if repeats is None else checks.static_count("repeats", repeats, 100_000)
     with jax.enable_x64(True):
-        track, sender = (
-            track_of(log, length),
-            sender_of(policy, probability, period, len(log.states)),
-        )
-        delays = delays_of(law, slot, own("timeout", timeout), order == "measured")
-        _check_work(track, sender, delays)
-        windows = [] if path is False else _windows(track, path)
-        runner, slots = _Runner(track, sender, delays, seed), int(track.ends[-1])
-        totals: list[tuple[float, ...]] = []
-        while len(totals) < (passes or 1):
-            end = runner.advance(runner.start(repeats != 1), slots)
-            totals.append((float(end.aoii), float(end.sent), float(end.wrong)))
-            passes = passes or int(
-                np.clip(_STEPS_FOR_ALL_PASSES // runner.steps, _FEWEST_PASSES, _MOST_PASSES)
-            )
-        stretch = None
-        if windows:
-            window = windows[0]
-            if len(windows) > 1:
-                runner = _Runner(track, sender, delays, seed)
-                window = _with_updates(runner, runner.start(repeats != 1), windows)
-            runner = _Runner(track, sender, delays, seed)
-            seen = runner.trace(runner.advance(runner.start(repeats != 1), window[0]), window[1])
-            stretch = _stretch(log, track, length, window[0], seen)
-
-    aoii, rate, wrong = np.transpose(totals) / slots
-    columns = (aoii, rate, aoii + price * rate)
-    # From the first pass, so that passes that are all alike give exactly 0.
-    errors = (
-        (x - x[0]).std(ddof=1) / math.sqrt(len(x)) if len(x) > 1 else math.inf for x in columns
-    )
-    numbers: Any = map(float, (*(x.mean() for x in (*columns, wrong)), *errors))
-    return Replay(*numbers, slots=slots, repeats=len(totals), stretch=stretch)  # type: ignore[misc]
+        settings = {"probability": probability, "period": period}
+        setup = _setup_of(check_log(log), law, policy, slot, timeout, price, **settings)
+        return replay_setup(log, setup, order, repeats, seed, path)

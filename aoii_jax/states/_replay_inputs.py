@@ -5,12 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoii_jax._base.durations import exactly, parse_duration
-from aoii_jax._model.arguments import TAU, TIMEOUT
-from aoii_jax._model.laws import check_law
-from aoii_jax._model.rule import PERIOD, PROBABILITY, check_table
-from aoii_jax._simulation.record import NEVER, Link, Record, Sender
-from aoii_jax.delays import Samples, Slotted, to_slots
+from aoii_jax._base.durations import exactly
+from aoii_jax._model.link import Link
+from aoii_jax._model.rule import Rule
+from aoii_jax._simulation.record import NEVER, DelayPool, Record, Sender
 from aoii_jax.states._log import Log
 
 MAX_SLOTS = 10**12
@@ -62,24 +60,12 @@ def track_of(log: Log, slot: int | None) -> Track:
     )
 
 
-def sender_of(policy: Any, probability: Any, period: Any, states: int) -> Sender:
-    if (policy is None) == (period is None):
-        raise ValueError("give either a policy or a period")
-    table, tau = getattr(policy, "send", None), getattr(policy, "threshold", None)
-    if table is None and tau is None:
-        table, tau = (policy, None) if np.ndim(policy) > 1 else (None, policy)
-    if probability is not None and (table is not None or period is not None):
-        raise ValueError("probability goes with a threshold, and not with a rule or a period")
-    if table is None and period is None:
-        chance = getattr(policy, "probability", None) if probability is None else probability
-        chance = float(PROBABILITY.check_scalar(1 if chance is None else chance))
-        tau = int(min(float(TAU.check_scalar(tau)), NEVER))
-        tau, chance = (tau, chance) if chance else (tau + 1, 1.0)
-    else:
-        tau, chance = 0, 1.0
-    chances = np.ones((1, 1, 1)) if table is None else np.asarray(check_table(table, states), float)
-    if chances.ndim > 3:
-        raise ValueError(f"replay takes one rule, got a batch of shape {chances.shape[:-3]}")
+def sender_of(rule: Rule) -> Sender:
+    tau, chance = 0, 1.0
+    if not math.isnan(rule.threshold):
+        tau = int(min(rule.threshold, NEVER))
+        tau, chance = (tau, rule.probability) if rule.probability else (tau + 1, 1.0)
+    chances = np.ones((1, 1, 1)) if rule.send is None else rule.send
 
     # A right estimate stays at age 0, and the last row stands for all later ages.
     chances = np.concatenate([chances, chances[-1:]])
@@ -87,78 +73,30 @@ def sender_of(policy: Any, probability: Any, period: Any, states: int) -> Sender
     sends_at = np.minimum.accumulate(np.where(chances > 0, ages, NEVER)[::-1])[::-1]
     waits = np.concatenate([sends_at[1:], sends_at[-1:] + 1]) - ages
     waits[0] = np.where(chances[0] > 0, 1, NEVER)
-    ticks = 1 if period is None else int(PERIOD.check_scalar(period))
-    numbers: Any = (tau, chance, ticks, len(chances) - 1, 0 if table is None else states)
+    states = 0 if rule.send is None else rule.send.shape[-1]
+    numbers: Any = (tau, chance, int(rule.period or 1), len(chances) - 1, states)
     return Sender(*numbers, *(_padded(x.ravel(), 1 << 14) for x in (chances, waits)))
 
 
-class Delays(NamedTuple):
-    pmf: np.ndarray  # of 1, 2, … slots. The rest is discarded.
-    lost: float
-    t_max: int
-    sequence: np.ndarray | None  # in measured order, with t_max + 1 for a discard
+def drawn_delays(link: Link, generator: np.random.Generator) -> np.ndarray:
+    """Many delays from the law, with t_max + 1 for a discard.
 
-    @property
-    def mean_hold(self) -> float:
-        return float(self.pmf @ np.arange(1, len(self.pmf) + 1) + self.lost * self.t_max)
-
-    def link(self, period: int, generator: np.random.Generator) -> Link:
-        delays = self.sequence
-        if delays is None:
-            # One draw from each of many equal strata, so that even a pool used again and again
-            # has the law's own mean.
-            arrived_by = np.cumsum(self.pmf) / (self.pmf.sum() + self.lost)
-            uniform = (np.arange(POOL) + generator.random()) / POOL
-            delays = np.searchsorted(arrived_by, uniform, side="right") + 1
-            delays = generator.permutation(np.where(delays > len(self.pmf), self.t_max + 1, delays))
-        holds = -(np.minimum(delays, self.t_max) // -period) * period
-        starts = np.append(0, np.cumsum(holds))
-        arrays: Any = (_padded(np.append(delays, 0), POOL + 1), _padded(starts, POOL + 1))
-        rest: Any = (len(delays), self.t_max, generator.random(POOL))
-        return Link(*arrays, *rest)
+    There is one draw from each of many equal strata, so that even a pool that is used again and
+    again has the law's own mean.
+    """
+    arrived_by = np.cumsum(link.pmf) / (link.pmf.sum() + link.lost)
+    uniform = (np.arange(POOL) + generator.random()) / POOL
+    delays = np.searchsorted(arrived_by, uniform, side="right") + 1
+    return generator.permutation(np.where(delays > len(link.pmf), link.t_max + 1, delays))
 
 
-def _timeout(timeout: Any, slot: str | None) -> float:
-    if not isinstance(timeout, str):
-        return math.inf if timeout is None else float(TIMEOUT.check_scalar(timeout))
-    if slot is None:
-        raise ValueError(f"a timeout of {timeout} needs a slot, or else give it in slots")
-    slots = parse_duration("timeout", timeout) / parse_duration("slot", slot)
-    if slots.denominator != 1:
-        raise ValueError(
-            f"timeout must be a whole number of slots, and {timeout} is {float(slots):g}"
-        )
-    return float(slots)
-
-
-def delays_of(law: Any, slot: str | None, timeout: Any, in_order: bool) -> Delays:
-    limit, sequence = _timeout(timeout, slot), None
-    if 10**9 < limit < math.inf:
-        raise ValueError(f"timeout must be at most {10**9:,} slots, or None, got {timeout}")
-    if isinstance(law, Samples):
-        if slot is None:
-            raise ValueError("measured delays need a slot, and the record has no period: pass one")
-        law = to_slots(law, slot, t_max=None if limit == math.inf else int(limit))
-    if isinstance(law, Slotted):
-        if slot and not math.isclose(
-            law.slot_ms, parse_duration("slot", slot) * 1000, rel_tol=1e-6
-        ):
-            raise ValueError(f"the delays are in slots of {law.slot_ms:g}ms, and not of {slot}")
-        pmf, lost, t_max = law.pmf, law.loss, law.t_max if limit == math.inf else int(limit)
-        sequence = law.sequence if in_order else None
-    else:
-        law = check_law(law)
-        if law.shape:
-            raise ValueError(f"replay takes one law, got a batch of shape {law.shape}")
-        pmf, lost, t_max = np.asarray(law.pmf, float), float(law.lost), int(min(law.t_max, limit))
-        if math.isnan(pmf.sum() + lost):
-            raise ValueError("law holds NaN")
-    if in_order and sequence is None:
-        raise ValueError(
-            "the measured order needs delays that were measured one by one: a histogram or a "
-            "DelayLaw has no order"
-        )
-    if sequence is not None:
-        sequence = sequence.astype(np.int64)
-        sequence = np.where((sequence == 0) | (sequence > t_max), t_max + 1, sequence)
-    return Delays(pmf[:t_max], lost + float(pmf[t_max:].sum()), t_max, sequence)
+def pool_of(
+    link: Link, sequence: np.ndarray | None, period: int, generator: np.random.Generator
+) -> DelayPool:
+    """The measured sequence, or else drawn delays."""
+    delays = drawn_delays(link, generator) if sequence is None else sequence
+    holds = -(np.minimum(delays, link.t_max) // -period) * period
+    starts = np.append(0, np.cumsum(holds))
+    arrays: Any = (_padded(np.append(delays, 0), POOL + 1), _padded(starts, POOL + 1))
+    rest: Any = (len(delays), link.t_max, generator.random(POOL))
+    return DelayPool(*arrays, *rest)

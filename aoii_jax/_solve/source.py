@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aoii_jax._base import checks
-from aoii_jax._base.words import unknown
+from aoii_jax._base.words import named, unknown
 from aoii_jax._model.arguments import P
+from aoii_jax._model.clock import Clock
 from aoii_jax._model.sources import SOURCES, Source, Symmetric
 
 if TYPE_CHECKING:
@@ -17,13 +18,12 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Origin:
-    """A family of `SOURCES` with its parameters, and the record that they were fitted to."""
+class OneSource:
+    """A family of `SOURCES` with its parameters."""
 
     family: str
     parameters: dict[str, Any]
-    log: "Log | None" = None
-    names: list[str] | None = None  # of the states, if the matrix came with them
+    names: list[str] | None = None  # of the states, if they came with a matrix or a log
 
     @property
     def is_symmetric(self) -> bool:
@@ -48,7 +48,7 @@ class Origin:
     def labels(self) -> list[str]:
         if self.is_symmetric:
             return []
-        return self.names or list(map(str, self.log.states if self.log else range(self.states)))
+        return self.names or list(map(str, range(self.states)))
 
     @property
     def matrix(self) -> np.ndarray:
@@ -59,11 +59,9 @@ class Origin:
         return np.array([[1 - rise, rise], [fall, 1 - fall]])
 
     @property
-    def described(self) -> dict[str, Any]:
-        """For the JSON."""
-        if self.is_symmetric:
-            return {"p": self.p, "n_states": self.states}
-        return {"states": self.labels, "matrix": self.matrix.tolist()}
+    def has_many_states(self) -> bool:
+        """Whether its matrix is so large that each policy is slow to cost."""
+        return not self.is_symmetric and self.states > 6
 
     @property
     def slowest_change(self) -> float:
@@ -77,22 +75,22 @@ class Origin:
         parameters = self.parameters | changes
         return parameters["p"] if self.is_the_papers else SOURCES[self.family].build(**parameters)
 
-    def as_the_papers(self) -> "Origin | None":
+    def as_the_papers(self) -> "OneSource | None":
         """The same source as a bare p, if it is one."""
         if self.is_symmetric or self.states > 2:
             return self if self.is_the_papers else None
         (_, rise), (fall, _) = self.matrix.tolist()
-        return Origin("symmetric", {"p": rise}, self.log) if rise == fall <= 0.5 else None
+        return OneSource("symmetric", {"p": rise}) if rise == fall <= 0.5 else None
 
 
-def of_matrix(matrix: np.ndarray, log: "Log | None" = None) -> Origin:
+def _of_matrix(matrix: np.ndarray, names: list[str] | None = None) -> OneSource:
     matrix = matrix / matrix.sum(axis=1, keepdims=True)  # which float32 leaves a little off 1
     if len(matrix) == 2:
-        return Origin("two_state", {"rise": matrix[0, 1], "fall": matrix[1, 0]}, log)
-    return Origin("markov", {"matrix": matrix}, log)
+        return OneSource("two_state", {"rise": matrix[0, 1], "fall": matrix[1, 0]}, names)
+    return OneSource("markov", {"matrix": matrix}, names)
 
 
-def _described(given: Mapping[str, Any]) -> Origin:
+def _described(given: Mapping[str, Any]) -> OneSource:
     """From the arguments of `symmetric`, `two_state` or `markov`, by name."""
     for family in SOURCES.values():
         names = [rule.name for rule in family.parameters]
@@ -101,9 +99,9 @@ def _described(given: Mapping[str, Any]) -> Origin:
         for key in given.keys() - set(names):
             raise unknown(f"key of a {family.name} source,", key, names)
         if family.name == "symmetric" and "p" in given and given.get("states", 2) == 2:
-            return origin_of(given["p"])
+            return source_of(given["p"], Clock())
         if missing := [name for name in names if name not in given]:
-            raise ValueError(f"`{next(iter(given))}` needs `{missing[0]}`")
+            raise ValueError(f"{named(next(iter(given)))} needs {named(missing[0])}")
         labels = None
         if isinstance(given.get("matrix"), str | os.PathLike):
             from aoii_jax._reading.matrix import read_matrix
@@ -112,7 +110,7 @@ def _described(given: Mapping[str, Any]) -> Origin:
             given = {"matrix": rows}
         _require_one(family.build(**given).shape)
         parameters = {name: np.asarray(given[name])[()] * 1.0 for name in names}
-        return Origin(family.name, parameters, names=labels)
+        return OneSource(family.name, parameters, names=labels)
     raise ValueError(f"a source needs p, rise and fall, or matrix, got the keys {list(given)}")
 
 
@@ -124,18 +122,32 @@ def _require_one(shape: tuple[int, ...]) -> None:
         )
 
 
-def origin_of(source: Any) -> Origin:
+def fitted_source(log: "Log", clock: Clock) -> tuple[OneSource, list[str]]:
+    """The source that fits a record, and the reasons to doubt the fit."""
+    from aoii_jax import states
+
+    summary = states.summarise(log, clock.slot)
+    if summary.matrix is None:
+        states.fit(log, clock.slot)  # raises, and says why
+    assert summary.matrix is not None
+    return _of_matrix(summary.matrix, list(log.states)), list(summary.warnings)
+
+
+def source_of(source: Any, clock: Clock) -> OneSource:
     if isinstance(source, Mapping):
-        return _described(source)
+        given = dict(source)
+        if "dwell" in given and "p" not in given:
+            given["p"] = clock.flip_probability(given.pop("dwell"))
+        return _described(given)
     leaves = list(vars(source).values()) if isinstance(source, Source) else source
     if checks.is_traced(leaves):
         raise ValueError("this call chooses its route, so the source cannot be traced")
     if not isinstance(source, Source):
         _require_one(checks.host_array("p", source).shape)
-        return Origin("symmetric", {"p": float(P.check(source))})
+        return OneSource("symmetric", {"p": float(P.check(source))})
     _require_one(source.shape)
     if not isinstance(source, Symmetric):
-        return of_matrix(np.asarray(source.matrix, float))
+        return _of_matrix(np.asarray(source.matrix, float))
     states = int(source.states)
     # float32 may have rounded the largest p upwards.
     return _described({"p": min(float(source.p), 1 - 1 / states), "states": states})

@@ -1,0 +1,113 @@
+"""The findings in plain types: the public `Baseline` and `Timeout`, and the keys of the JSON."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from aoii_jax._model.cost import Cost
+from aoii_jax._model.rule import whole
+from aoii_jax._solve.driver import Findings
+from aoii_jax._solve.policy import Policy
+
+if TYPE_CHECKING:
+    from aoii_jax.states import Replay
+
+
+@dataclasses.dataclass(frozen=True)
+class Baseline:
+    """Another policy on the same link, with the same timeout.
+
+    Attributes:
+        aoii, rate: its mean AoII in slots, and its transmissions per slot.
+        cost: the mean penalty, which is the AoII unless one was given, plus `price * rate`.
+        within_budget: false if its rate is above the budget.
+        threshold, probability, period: its settings, where it has them.
+    """
+
+    aoii: float
+    rate: float
+    cost: float
+    within_budget: bool = True
+    threshold: float | None = None
+    probability: float | None = None
+    period: float | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Timeout:
+    """The optimal policy's figures under one timeout.
+
+    Attributes:
+        timeout: in slots, or None for no timeout.
+        aoii, rate, cost: as in `Answer`.
+        is_best: whether this timeout was shown to be the best of all.
+    """
+
+    timeout: int | None
+    aoii: float
+    rate: float
+    cost: float
+    is_best: bool = False
+
+
+
+def baseline_of(policy: Policy, cost: Cost) -> Baseline:
+    rule = policy.rule
+    return Baseline(
+        policy.aoii,
+        policy.rate,
+        policy.cost,
+        cost.fits(policy.rate),
+        None if math.isnan(rule.threshold) else whole(rule.threshold),
+        rule.probability if rule.probability < 1 else None,
+        rule.period and whole(rule.period),
+    )
+
+
+def timeout_of(policy: Policy, is_best: bool = False) -> Timeout:
+    return Timeout(policy.rule.timeout, policy.aoii, policy.rate, policy.cost, is_best)
+
+
+def given(fields: Baseline | NamedTuple | None) -> dict[str, Any]:
+    """By name, without those that are None."""
+    named = fields._asdict() if isinstance(fields, tuple) else vars(fields) if fields else {}
+    return {name: x for name, x in named.items() if x is not None}
+
+
+def _replay(replay: "Replay", cost: Cost) -> dict[str, Any]:
+    figures = {name: getattr(replay, name) for name in ("aoii", "rate", "cost", "cost_stderr")}
+    return figures | {"within_budget": cost.fits(replay.rate - 2 * replay.rate_stderr)}
+
+
+def details_of(found: Findings) -> dict[str, Any]:
+    """`Answer.details`: the keys that only some answers have."""
+    question, policy, link = found.question, found.policy, found.link
+    cost, source = question.cost, question.source
+    keys = given(found.condition) | given(policy.evidence)
+    if found.today is not None:
+        keys["on_change_without_timeout"] = given(baseline_of(found.today, cost))
+    if found.without_timeout is not None:
+        keys["without_timeout"] = vars(timeout_of(found.without_timeout))
+    if found.interval is not None:
+        keys["bootstrap"] = given(found.interval)
+    if question.tau is not None:
+        keys["within_budget"] = cost.fits(policy.rate)
+    if (replays := found.replays) is not None:
+        keys["replay"] = _replay(replays.own, cost) | {
+            "order": question.order,
+            "baselines": {name: _replay(x, cost) for name, x in replays.baselines.items()},
+            "beaten_by": replays.beaten_by,
+            "clearly": replays.clearly,
+        }
+        if replays.today is not None:
+            keys["replay"]["on_change_without_timeout"] = _replay(replays.today, cost)
+    if (run := found.simulated) is not None:
+        keys |= {"aoii_stderr": run.aoii_stderr, "rate_stderr": run.rate_stderr}
+        keys["slots"] = question.slots
+        keys["predicted"] = {x: getattr(policy, x) for x in ("aoii", "rate", "cost", "method")}
+    if source.is_symmetric:
+        keys |= {"p": source.p, "n_states": source.states}
+    else:
+        keys |= {"states": source.labels, "matrix": source.matrix.tolist()}
+    keys |= {"t_max": link.longest, "delivers": link.delivers}
+    return keys if question.clock.slot is None else keys | {"slot_ms": question.clock.ms}

@@ -1,0 +1,102 @@
+"""A rule in words, as the waits that a timer is set to."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from aoii_jax._base.text import printable
+from aoii_jax._base.words import named
+from aoii_jax._model.clock import Clock
+from aoii_jax._model.rule import Case, Rule
+
+MOST_CASES = 12
+
+
+def case_in_words(case: Case, clock: Clock) -> str:
+    """Age 1 is the first wrong slot, so sending from age τ on is a wait of τ − 1 slots."""
+
+    def wait(age: float) -> str:
+        return "at once" if age <= 1 else f"after a wait of {clock.time(age - 1)}"
+
+    def when(first: float, last: float) -> str:
+        if last in (math.inf, first):
+            return wait(first) if last == math.inf else f"{wait(first)}, but no later"
+        return f"{wait(first)}, but not after more than {clock.time(last - 1)}"
+
+    if case.send_at and case.send_at[0][0] == 0:
+        return "always send"
+    ways = [when(*run) for run in case.send_at]
+    for coin in case.coins:
+        first, last = coin["ages"]
+        ages = wait(first) if first == last else f"in each slot, {when(first, last)}"
+        ways.append(f"with probability {coin['probability']:.4g} {ages}")
+    return f"send {', or '.join(ways)}" if ways else "never send"
+
+
+def cases_of(rule: Rule, labels: Sequence[str], clock: Clock) -> list[dict[str, Any]]:
+    """`Answer.rule`. None stands for every state."""
+
+    def label(state: int | None) -> str | None:
+        return None if state is None else labels[state]
+
+    return [
+        case._asdict()
+        | {"estimate": label(case.estimate), "source": label(case.source)}
+        | {"words": case_in_words(case, clock)}
+        for case in rule.cases()
+    ]
+
+
+def settings(rule: Rule, labels: Sequence[str], clock: Clock, details: bool) -> list[str]:
+    """When to send, with a line for each wrong pair if they differ."""
+    cases = cases_of(rule, labels, clock)
+    threshold = ""
+    if not math.isnan(rule.threshold) and (details or clock.slot is None):
+        threshold = f" (threshold {rule.threshold:.0f})"
+    if len({case["words"] for case in cases}) == 1:
+        if (words := cases[0]["words"]) == "never send":
+            return [f"Never transmit{threshold}."]
+        if words == "always send":
+            return [f"Transmit whenever the link is free{threshold}."]
+        return [f"When the receiver goes wrong, {words}{threshold}."]
+    lines = [
+        f"  receiver shows {printable(case['estimate'])}, source is {printable(case['source'])}: "
+        f"{case['words']}"
+        for case in (cases if details else cases[:MOST_CASES])
+    ]
+    if len(lines) < len(cases):
+        lines.append(f"  and {len(cases) - len(lines):,} more, which {named('details', True)} lists")
+    parked = {case["estimate"] for case in cases}
+    parked -= {case["estimate"] for case in cases if case["words"] != "never send"}
+    if parked:
+        shown = " or ".join(map(printable, sorted(parked)))
+        lines.append(f"Once the receiver shows {shown} it stays there, and nothing more is sent.")
+    return ["When the receiver goes wrong:", *lines]
+
+
+def _runs_in_words(runs: list[list[float]]) -> str:
+    return " or ".join(
+        f"{low} or more" if high == math.inf else f"{low}" if low == high else f"{low} to {high}"
+        for low, high in runs
+    )
+
+
+def preemption(preempt_at: list[dict[str, Any]], details: bool) -> list[str]:
+    """When to replace the update in flight. Elapsed times with the same rule share a line."""
+
+    def case(entry: dict[str, Any]) -> tuple[bool, str]:
+        return entry["in_flight_differs"], _runs_in_words(entry["aoii"])
+
+    lines = []
+    for (differs, ages), entries in itertools.groupby(preempt_at, case):
+        times = enumerate(entry["elapsed"] for entry in entries)
+        runs = [[t for _, t in run] for _, run in itertools.groupby(times, lambda x: x[1] - x[0])]
+        elapsed = _runs_in_words([[run[0], run[-1]] for run in runs])
+        lines.append(
+            f"  it {'differs from' if differs else 'repeats'} the receiver's estimate, its age in "
+            f"slots is {elapsed}, and the AoII is {ages}"
+        )
+    if len(lines) > 4 and not details:
+        lines[4:] = [f"  and in {len(lines) - 4} more cases, which {named('details', True)} lists"]
+    return ["Replace the update in flight with a new one when:", *lines] if lines else []

@@ -1,0 +1,116 @@
+"""The policy beside its baselines, in the model and in the replay."""
+
+import math
+from typing import NamedTuple, Protocol
+
+from aoii_jax._base.text import Table, rounded
+from aoii_jax._model.clock import Clock
+from aoii_jax._solve.driver import Findings
+from aoii_jax._solve.policy import Policy
+
+_BRIEF = ("optimal", "threshold_1", "periodic")
+_ALL = ("optimal", "best_threshold", "threshold_1", "periodic", "always", "never")
+
+
+class Figures(Protocol):
+    @property
+    def aoii(self) -> float: ...
+    @property
+    def rate(self) -> float: ...
+    @property
+    def cost(self) -> float: ...
+
+
+class Style(NamedTuple):
+    """How one answer writes its numbers."""
+
+    clock: Clock
+    digits: int
+    details: bool
+
+    def number(self, value: float) -> str:
+        return "-" if math.isnan(value) else rounded(value, self.digits)
+
+    def time(self, slots: float) -> str:
+        return self.clock.time(slots, self.digits)
+
+    def rate(self, rate: float) -> str:
+        """With a digit more than 2, so that it can be told from a budget."""
+        return rounded(rate * self.clock.slots_per_rate_unit, max(self.digits, 3))
+
+
+def style_of(found: Findings, details: bool) -> Style:
+    """The digits are those that the interval supports, and 4 for a model with no interval."""
+    digits, interval = 4, found.interval
+    if interval is not None and interval.high > 0:
+        spread = (interval.high - interval.low) / interval.high
+        digits = 2 if spread > 0.03 else 3 if spread > 0.003 else 4
+    clock = found.question.clock.suited_to(found.policy.rate)
+    return Style(clock, 6 if details else digits, details)
+
+
+def own_title(found: Findings) -> str:
+    if found.question.tau is not None:
+        return f"your threshold {found.question.tau}"
+    return "optimal" if found.question.log is None else "optimal for the model"
+
+
+def title(found: Findings, name: str, baseline: Policy) -> str:
+    clock, rule = found.question.clock, baseline.rule
+    if name == "periodic":
+        assert rule.period is not None
+        never = rule.period == math.inf
+        return "periodic (best: never)" if never else f"periodic, every {clock.time(rule.period)}"
+    if name in ("optimal", "best_threshold") and not math.isnan(rule.threshold):
+        kind = "optimal" if name == "optimal" else "best single"
+        return f"{kind} threshold ({rule.threshold:.0f})"
+    if name == "threshold_1":
+        return "on change" if found.today is None else "on change, with this timeout"
+    return "optimal" if name == "optimal" else f"{name} transmit"
+
+
+def _rows(
+    found: Findings, own: dict[str, Figures], others: dict[str, Figures], today: Figures | None, details: bool
+) -> dict[str, Figures]:
+    """By title. In brief, a baseline that is the answer itself is not shown twice."""
+    rows = dict(own)
+    for name in _ALL if details else _BRIEF:
+        is_the_answer = name == "threshold_1" and found.policy.rule.is_on_change
+        if name in others and (details or not is_the_answer):
+            rows[title(found, name, found.baselines[name])] = others[name]
+        if name == "threshold_1" and today is not None:
+            rows["on change, no timeout"] = today
+    return rows
+
+
+def _table(found: Findings, rows: dict[str, Figures], style: Style) -> Table:
+    cost, clock = found.question.cost, style.clock
+    header = ["policy", f"AoII ({clock.unit})", f"sent {clock.rate_name}"]
+    if cost.name == "cost":
+        header.append("cost")
+    cells = []
+    for name, row in rows.items():
+        numbers = style.number(row.aoii * clock.units_per_slot), style.rate(row.rate)
+        fits = cost.fits(row.rate - 2 * getattr(row, "rate_stderr", 0))
+        cells.append([name, *numbers, style.number(row.cost)][: len(header)])
+        cells[-1].append("" if fits else "over budget")
+    return Table([*header, ""], cells)
+
+
+def in_the_model(found: Findings, style: Style) -> Table:
+    name = own_title(found)
+    if found.policy.rule.is_on_change and not style.details:
+        name += " (on change)"
+    own: dict[str, Figures] = {name: found.policy}
+    if found.simulated is not None:
+        own = {f"{name}, simulated": found.simulated, f"{name}, predicted": found.policy}
+    rows = _rows(found, own, {**found.baselines}, found.today, style.details)
+    return _table(found, rows, style)
+
+
+def on_the_record(found: Findings, style: Style) -> Table:
+    replays = found.replays
+    assert replays is not None
+    own: dict[str, Figures] = {own_title(found): replays.own}
+    rows = _rows(found, own, {**replays.baselines}, replays.today, style.details)
+    return _table(found, rows, style)

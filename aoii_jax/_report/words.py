@@ -1,0 +1,162 @@
+"""An answer in words: the settings, what they achieve, one table, and what to do about it.
+
+With `details`, it also has every baseline, the model beside the replay, and all that was assumed.
+"""
+
+import math
+
+from aoii_jax._base.text import Block, printable
+from aoii_jax._base.words import named
+from aoii_jax._model.link import Link
+from aoii_jax._report import tables, trust
+from aoii_jax._report.settings import MOST_CASES, preemption, settings
+from aoii_jax._report.tables import Style
+from aoii_jax._solve.driver import Findings
+from aoii_jax._solve.policy import Iteration
+from aoii_jax._solve.question import Question
+from aoii_jax.delays._slots import what_is_discarded
+
+_WORTH_A_TIMEOUT = 0.01  # the least gain, as a share of the cost, that a brief answer mentions
+_TIMEOUT_IS_REAL = (
+    "A timeout is real only if the sender may give an update up and send afresh, and the "
+    "receiver drops a late one."
+)
+
+
+def notes_of(question: Question, link: Link) -> tuple[str, ...]:
+    """What was assumed."""
+    if (measured := link.measured) is None:
+        return question.notes
+    late = round(link.lost * measured.count) - measured.lost
+    counts, clock = (measured.lost, late, measured.count), question.clock
+    is_given = None if link.timeout is not None else measured.t_max_is_given
+    return what_is_discarded(*counts, link.t_max, clock, is_given), *question.notes
+
+
+def report(found: Findings, details: bool) -> list[Block]:
+    question, style = found.question, tables.style_of(found, details)
+    notes = notes_of(question, found.link) if details else ()
+    if not found.link.delivers:
+        return [_nothing_arrives(found, style), *_timeout_gain(found, style), *notes]
+    blocks: list[Block] = [*_record(found, style), *_settings(found, style), *_spells(found, style)]
+    if details or found.replays is None:
+        blocks += [tables.in_the_model(found, style), *_penalty(found)]
+    if found.replays is not None:
+        blocks += _replayed(found, style)
+    blocks += [*_timeout_gain(found, style), *trust.simulation(found, style)]
+    if details or found.replays is None:
+        blocks += [*trust.interval(found, style), *trust.certificate(found, details)]
+    return [*blocks, *notes] if details else [*blocks, f"{named('details', True)} says more."]
+
+
+def _record(found: Findings, style: Style) -> list[str]:
+    source, log = found.question.source, found.question.log
+    if log is None or not style.details:
+        return []
+    stays = [
+        f"{printable(label)} lasts {style.clock.time(1 / (1 - chance), 3)}"
+        for label, chance in zip(source.labels[:MOST_CASES], source.matrix.diagonal(), strict=False)
+    ]
+    return [f"{log} On average, {', '.join(stays)}.", ""]
+
+
+def _nothing_arrives(found: Findings, style: Style) -> str:
+    link, measured = found.link, found.link.measured
+    line = (
+        f"No update can arrive: each one is discarded, after {style.clock.time(link.t_max)}. "
+        f"Transmitting gains nothing, and the mean AoII is {style.time(found.policy.aoii)} "
+        "whatever is sent."
+    )
+    if measured is not None and not math.isnan(measured.shortest_ms):
+        name = "t_max" if measured.t_max_is_given and not link.delays.any() else "timeout"
+        line += f" The shortest delay measured is {measured.shortest_ms:g} ms: raise {named(name)}."
+    return line
+
+
+def _settings(found: Findings, style: Style) -> list[str]:
+    question, policy, source = found.question, found.policy, found.question.source
+    lines = settings(policy.rule, source.labels, question.clock, style.details)
+    if source.is_symmetric and source.p >= 1 - 1 / source.states:
+        lines.append("The source has no memory, so no update helps and all policies have one AoII.")
+    if isinstance(policy.evidence, Iteration):
+        lines += preemption(policy.evidence.preempt_at, style.details)
+    if found.link.timeout is None or (question.wants_best_timeout and not policy.rate):
+        return lines
+    line = f"Give an update up after {question.clock.time(found.link.timeout)}."
+    without, best = found.without_timeout, found.optimum
+    if style.details and without and without.cost > best.cost * 1.0001:
+        line += f" With no timeout, the least {_cost(found, style, without.cost)}."
+    return [*lines, line]
+
+
+def _cost(found: Findings, style: Style, value: float, verb: str = "is") -> str:
+    name = found.question.cost.name
+    return f"{name} {verb} {style.time(value) if name == 'AoII' else style.number(value)}"
+
+
+def _spells(found: Findings, style: Style) -> list[str]:
+    policy = found.policy
+    if not policy.spells > 0 or (found.replays is not None and not style.details):
+        return []
+    style = style._replace(digits=min(style.digits, 3))
+    return [
+        f"{'The' if found.replays is None else 'In the model, the'} receiver is wrong "
+        f"{style.number(100 * policy.wrong)}% of the time, for "
+        f"{style.time(policy.wrong / policy.spells)} at a stretch on average."
+    ]
+
+
+def _penalty(found: Findings) -> list[str]:
+    cost = found.question.cost
+    priced = ", plus the price of the transmissions" if cost.price else ""
+    line = f"The cost is the mean of the penalty ({cost.penalty_name}){priced}."
+    return [] if cost.penalty is None else [line]
+
+
+def _replayed(found: Findings, style: Style) -> list[Block]:
+    replays, question = found.replays, found.question
+    assert replays is not None
+    how = "in their measured order" if question.order == "measured" else "drawn at random"
+    opening = f"Replayed on the record, in slots of {question.clock.slot or 'one row'}"
+    blocks: list[Block] = [f"{opening}, with delays {how}:", tables.on_the_record(found, style)]
+    low, high = sorted([found.baselines["never"].cost, replays.baselines["never"].cost])
+    if style.details and high > 2 * low:
+        blocks.append(
+            "Never sending keeps the first estimate, which the model draws at random and the "
+            "replay takes from the record."
+        )
+    winners = [tables.title(found, name, found.baselines[name]) for name in replays.beaten_by]
+    if winners and (replays.clearly or style.details):
+        own = "the optimal rule" if question.tau is None else tables.own_title(found)
+        doubt = "" if replays.clearly else ", though by less than two standard errors"
+        blocks.append(f"In the replay {own} is beaten by: {'; '.join(winners)}{doubt}.")
+    return blocks
+
+
+def _timeout_gain(found: Findings, style: Style) -> list[str]:
+    """What another timeout would gain, and what a timeout asks of the sender."""
+    best, cost, timeout = found.best_timeout, found.optimum.cost, found.link.timeout
+    ask = named("timeout", "best")
+    real = [_TIMEOUT_IS_REAL] if timeout is not None and found.link.delivers else []
+    if found.question.wants_best_timeout:
+        return real if found.policy.rate else []
+    if best is None:
+        return [f"What a timeout would gain could not be found here: try {ask}."]
+    least = best.policy.cost
+    if not least < cost * (1 - (1e-7 if style.details else _WORTH_A_TIMEOUT)):
+        if not (style.details and found.link.delivers):
+            return real
+        other = "other " if timeout is not None else ""
+        sure = f"In the model, no {other}timeout does better."
+        unsure = f"The {other}timeouts that were tried gain nothing: {ask} tries more."
+        return [sure if best.is_best else unsure, *real]
+    gain = f"{100 * (1 - least / cost):.2g}% lower"
+    if cost > 2 * least > 0:
+        gain = f"{style._replace(digits=2).number(cost / least)} times lower"
+    assert best.policy.rule.timeout is not None
+    whose = "the" if found.replays is None else "the model's"
+    line = (
+        f"A timeout of {style.clock.time(best.policy.rule.timeout)} would make {whose} "
+        f"{found.question.cost.name} {gain}: pass {ask}."
+    )
+    return [line, _TIMEOUT_IS_REAL] if style.details else [line, *real]

@@ -1,0 +1,124 @@
+"""Answer a question: the optimum and its timeout, the baselines, the interval and the replay."""
+
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+
+from aoii_jax._model.link import Link
+from aoii_jax._model.rule import ON_CHANGE, Rule, Setup
+from aoii_jax._solve.baselines import baselines
+from aoii_jax._solve.intervals import Interval
+from aoii_jax._solve.policy import BestTimeout, Condition, Policy
+from aoii_jax._solve.question import Question
+from aoii_jax._solve.route import Route
+from aoii_jax._solve.routes import routes_for
+
+if TYPE_CHECKING:
+    from aoii_jax._solve.record import Replays
+
+
+class Simulated(NamedTuple):
+    """A run of the policy on the model itself."""
+
+    aoii: float
+    rate: float
+    cost: float
+    aoii_stderr: float
+    rate_stderr: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Findings:
+    question: Question
+    link: Link  # with the timeout that was given or found
+    policy: Policy  # the optimum, or else the user's own threshold
+    optimum: Policy
+    baselines: dict[str, Policy]  # on the same link. With a threshold of the user's, "optimal" too
+    today: Policy | None  # on change with no timeout, where that is not a baseline already
+    best_timeout: BestTimeout | None
+    without_timeout: Policy | None  # the optimum with none, if the best was asked for
+    condition: Condition | None
+    interval: Interval | None
+    simulated: Simulated | None = None
+    replays: "Replays | None" = None
+
+    @property
+    def setup(self) -> Setup:
+        question = self.question
+        labels = question.log and question.log.states
+        return Setup(self.policy.rule, question.clock, self.link, question.cost, labels)
+
+
+def optimum_of(route: Route) -> tuple[Link, Policy, BestTimeout | None]:
+    """The link with the timeout that was given or is best, and the optimum on it."""
+    link = route.question.link
+    if not route.question.wants_best_timeout:
+        return link, route.optimum(link), None
+    best = route.best_timeout(link)
+    assert best is not None
+    return link.with_timeout(best.policy.rule.timeout), best.policy, best
+
+
+def _own_threshold(route: Route, link: Link, tau: float, optimum: Policy) -> Policy:
+    """It is certified if it matches the optimum."""
+    (own,) = route.evaluate(link, [Rule(tau, timeout=link.timeout)])
+    matches = own.cost <= optimum.cost * (1 + 1e-12) + optimum.slack
+    return own._replace(certified=optimum.certified and matches and route.cost.fits(own.rate))
+
+
+def _simulated(question: Question, link: Link, rule: Rule) -> Simulated:
+    from aoii_jax._simulation import simulate
+
+    run = simulate(
+        jax.random.key(question.seed),
+        question.source.build(),
+        link.law(),
+        rule.threshold if rule.actions is None and rule.send is None else None,
+        question.slots,
+        probability=rule.probability,
+        policy=rule.actions,
+        rule=rule.send,
+        penalty=question.cost.penalty,
+    )
+    cost = run.penalty + question.cost.price * run.rate
+    return Simulated(*map(float, (run.aoii, run.rate, cost, run.aoii_stderr, run.rate_stderr)))
+
+
+def find(question: Question) -> Findings:
+    route, second_route = routes_for(question)
+    question, chooses = route.question, question.wants_best_timeout
+    uncut = question.link.with_timeout(None)
+    without_timeout = route.optimum(question.link) if chooses and route.is_quick else None
+    link, optimum, best = optimum_of(route)
+    interval = route.interval(link, optimum, best.ranked if best else ())
+    if second_route is not None:
+        optimum = second_route.optimum(link)
+        optimum = optimum._replace(certified=optimum.certified and (best is None or best.is_best))
+
+    compared = baselines(route, link, optimum)
+    policy = optimum = (second_route or route).completed(link, optimum)
+    if question.tau is not None:
+        policy = _own_threshold(route, link, question.tau, optimum)
+        compared = {"optimal": optimum, **compared}
+    today = None
+    if link.t_max != uncut.t_max <= route.longest_t_max:
+        (today,) = route.evaluate(uncut, [ON_CHANGE])
+    found = Findings(
+        question=question,
+        link=link,
+        policy=policy,
+        optimum=optimum,
+        baselines=compared,
+        today=today,
+        best_timeout=best or route.best_timeout(question.link),
+        without_timeout=without_timeout,
+        condition=route.condition(link),
+        interval=interval,
+        simulated=_simulated(question, link, policy.rule) if question.method == "simulate" else None,
+    )
+    if question.log is None:
+        return found
+    from aoii_jax._solve.record import replays_of
+
+    return dataclasses.replace(found, replays=replays_of(question, found.setup, compared))

@@ -1,0 +1,127 @@
+"""What every route can do, and the general way to do the rest.
+
+A route knows one kind of source. It must find the best rule for a link at a price, and cost given
+rules. Budgets, timeouts and intervals then follow from the methods here, unless the route replaces
+one with a faster way of its own.
+"""
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from aoii_jax._base.words import named
+from aoii_jax._model.arguments import MAX_T_MAX
+from aoii_jax._model.laws import DelayLaw
+from aoii_jax._model.link import Link
+from aoii_jax._model.rule import Rule
+from aoii_jax._solve.budget import Search, within_budget
+from aoii_jax._solve.intervals import Interval
+from aoii_jax._solve.policy import BestTimeout, Condition, Policy
+from aoii_jax._solve.question import Question
+from aoii_jax._solve.timeouts import rank_timeouts
+
+# From a source, a law and the price or the budget, to the cost and the threshold.
+CostFunction = Callable[[Any, DelayLaw, Array], tuple[Any, Any]]
+
+_FEW_TIMEOUTS = 64
+_SOME_TIMEOUTS = 12
+
+
+class Route(abc.ABC):
+    most_timeouts = 5000  # that are solved one by one
+    longest_t_max = MAX_T_MAX
+    is_quick = True  # whether a comparison that was not asked for is worth a solve of its own
+
+    def __init__(self, question: Question) -> None:
+        self.question, self.source, self.cost = question, question.source, question.cost
+        self._searches: dict[int, Search[Policy]] = {}
+
+    @abc.abstractmethod
+    def at_price(self, link: Link, price: float, enough: float = math.inf) -> Policy:
+        """The best policy, with a lower bound. It may stop early once that passes `enough`."""
+
+    @abc.abstractmethod
+    def evaluate(self, link: Link, rules: Sequence[Rule]) -> list[Policy]:
+        """The exact figures of thresholds or tables."""
+
+    @abc.abstractmethod
+    def periodic(self, link: Link, periods: np.ndarray) -> np.ndarray:
+        """The AoII, the rate and the cost of sending by a clock, as three rows."""
+
+    @abc.abstractmethod
+    def interval(self, link: Link, policy: Policy, rivals: Sequence[int]) -> Interval | None:
+        """How far other measurements would move the figures, each choosing among `rivals`."""
+
+    @abc.abstractmethod
+    def cost_function(self, link: Link, optimum: Policy | None) -> CostFunction:
+        """The least cost near this system, for JAX to differentiate. `optimum` saves a search."""
+
+    def silent(self, link: Link) -> Policy:
+        """The best policy whose long-run rate is 0."""
+        return self.evaluate(link, [Rule(math.inf)])[0]
+
+    def settled(self, link: Link, search: Search[Policy]) -> Policy:
+        """The one policy that has the search's cost, with its certificate."""
+        return search.ends[0]
+
+    def completed(self, link: Link, policy: Policy) -> Policy:
+        """With any figure that the search left open."""
+        return policy
+
+    def condition(self, link: Link) -> Condition | None:
+        """Condition 1, where the source is that of the paper."""
+        return None
+
+    def search(self, link: Link) -> Search[Policy]:
+        """At the price, or else within the budget."""
+        if link.t_max not in self._searches:
+            if self.cost.budget is None:
+                best = self.at_price(link, self.cost.price)
+                found = Search(best.cost, best.lower_bound, self.cost.price, [best])
+            else:
+                found = within_budget(
+                    lambda x: self.at_price(link, x), lambda: self.silent(link), self.cost.budget
+                )
+            self._searches[link.t_max] = found
+        return self._searches[link.t_max]
+
+    def optimum(self, link: Link) -> Policy:
+        return self.settled(link, self.search(link))
+
+    def timeouts_to_try(self, link: Link) -> list[int]:
+        """Every timeout that can be best, if the best was asked for.
+
+        Otherwise the answer only mentions what a timeout would gain. So of a law with over 64
+        distinct delays, only 12 timeouts are tried, at equal ratios.
+        """
+        timeouts = link.timeouts
+        if not self.question.wants_best_timeout:
+            timeouts = [k for k in timeouts if k <= self.longest_t_max] or [1]
+            if len(timeouts) > _FEW_TIMEOUTS:
+                places = np.geomspace(1, len(timeouts), _SOME_TIMEOUTS).round().astype(int)
+                return [timeouts[i - 1] for i in np.unique(places)]
+        if len(timeouts) > self.most_timeouts:
+            raise ValueError(
+                f"for this source and cost each timeout is solved apart, so the law may have "
+                f"{self.most_timeouts:,} distinct delays, got {len(timeouts):,}: use a longer "
+                f"{named('slot')}, or give {named('timeout')} a value"
+            )
+        return timeouts
+
+    def best_timeout(self, link: Link) -> BestTimeout | None:
+        """None if it was not asked for and cannot be found."""
+        sends_nothing = self.cost.budget == 0  # so that all timeouts tie
+        timeouts = link.timeouts[:1] if sends_nothing else self.timeouts_to_try(link)
+        search, ranked = rank_timeouts(
+            timeouts,
+            lambda k: self.search(link.with_timeout(k)),
+            lambda k, price, enough: self.at_price(link.with_timeout(k), price, enough).lower_bound,
+            self.cost.budget or 0.0,
+        )
+        policy = self.settled(link.with_timeout(ranked[0]), search)
+        is_best = policy.certified and (sends_nothing or timeouts == link.timeouts)
+        return BestTimeout(policy, is_best, ranked)

@@ -1,0 +1,210 @@
+"""Any Markov source, whose best policy is a table with a rule for each wrong pair.
+
+Each program here ends in the same arguments: the matrix, and the law's `pmf`, `lost` and `t_max`.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from aoii_jax import _markov
+from aoii_jax._markov.sizes import widest
+from aoii_jax._model.arguments import MAX_T_MAX
+from aoii_jax._model.laws import DelayLaw, from_pmf
+from aoii_jax._model.link import Link, shared_width
+from aoii_jax._model.rule import Rule
+from aoii_jax._model.sources import Source, markov
+from aoii_jax._solve.budget import Search, spending
+from aoii_jax._solve.intervals import Interval, interval_of
+from aoii_jax._solve.policy import Bound, NoAnswer, Policy
+from aoii_jax._solve.question import Question
+from aoii_jax._solve.route import CostFunction, Route
+from aoii_jax._xla.programs import Program, run
+from aoii_jax.delays._bootstrap import most_resamples, resample
+
+_TOLERANCE = 1e-9
+_AGES = (64, 16_384, 1_000_000)  # the values of m, each of which is a compilation
+_WIDTHS = (256, 2048, 16_384, 131_072, MAX_T_MAX)  # as is each of these
+_MOST_ENTRIES = 1 << 24  # of a rule's table
+_LONG = 1 << 23  # the work of one pass over the ages, past which running outlasts compiling
+_RESAMPLES = 200
+_RIVALS = 4  # timeouts among which each resample chooses
+_COSTLY = 1 << 24  # the work of costing a rule, past which both are halved
+
+
+def _system(matrix: Array, pmf: Array, lost: Array, t_max: Array) -> tuple[Source, DelayLaw]:
+    return markov(matrix), from_pmf(pmf, lost, t_max=t_max)
+
+
+def _optimal(m: int, price: Array, *system: Array) -> dict[str, Array]:
+    return dict(_markov.optimal_rule(*_system(*system), price, m=m)._asdict())
+
+
+def _of_table(send: Array, *system: Array) -> dict[str, Array]:
+    return dict(_markov.evaluate_rule(*_system(*system), send)._asdict())
+
+
+def _of_threshold(tau: Array, *system: Array) -> dict[str, Array]:
+    return dict(_markov.evaluate_threshold(*_system(*system), tau)._asdict())
+
+
+def _periodic(periods: Array, *system: Array) -> dict[str, Array]:
+    return dict(_markov.periodic(*_system(*system), periods)._asdict())
+
+
+def _lengthened(send: np.ndarray, m: int) -> np.ndarray:
+    return np.pad(send, [(0, m + 1 - len(send)), (0, 0), (0, 0)], mode="edge")
+
+
+def _shortened(send: np.ndarray) -> np.ndarray:
+    """Without the rows that repeat the last one."""
+    changes = np.flatnonzero((send[1:] != send[:-1]).any(axis=(1, 2)))
+    return send[: changes.max(initial=0) + 2].astype(float)
+
+
+def _table(policy: Policy) -> np.ndarray:
+    assert policy.rule.send is not None
+    return policy.rule.send
+
+
+class AnySource(Route):
+    def __init__(self, question: Question) -> None:
+        super().__init__(question)
+        self.matrix = question.source.matrix
+        self.longest_t_max = widest(len(self.matrix))
+        self.ages = sorted({min(m, _MOST_ENTRIES // self.matrix.size) for m in _AGES})
+        self._too_small: set[int] = set()  # values of m, for any timeout
+
+    def _run(
+        self, program: Program, static: Any, first: Any, link: Link, m: int = 1, matrix: Any = None
+    ) -> dict[str, Any]:
+        width = min(shared_width(link.longest), *(x for x in _WIDTHS if x >= link.t_max))
+        width = max(min(width, self.longest_t_max), link.t_max)
+        system = self.matrix if matrix is None else matrix, link.padded(width), link.lost
+        long = m * width * self.matrix.size**2 > _LONG or self.source.has_many_states
+        found = run(program, static, first, *system, link.t_max, long=long)
+        if np.isnan(found["aoii"]):
+            raise NoAnswer(
+                "these numbers are beyond the range of float64: use a longer slot or a lower price"
+            )
+        return found
+
+    def _evaluated(self, link: Link, rule: Rule, matrix: np.ndarray | None = None) -> Policy:
+        send = rule.send
+        if send is None and rule.probability < 1:
+            ages = np.arange(rule.threshold + 2)[:, None, None] * np.ones_like(self.matrix)
+            send = np.where(ages == rule.threshold, rule.probability, ages > rule.threshold)
+        if send is None:
+            found = self._run(_of_threshold, (), rule.threshold, link)
+        else:
+            m = next(m for m in self.ages if m + 1 >= len(send))
+            found = self._run(_of_table, (), _lengthened(send, m), link, m, matrix)
+        figures = {name: x.item() for name, x in found.items()}
+        return Policy(rule, **figures, cost=figures["aoii"] + self.cost.price * figures["rate"])
+
+    def _of_table(self, link: Link, send: np.ndarray) -> Policy:
+        return self._evaluated(link, Rule(send=_shortened(send), timeout=link.timeout))
+
+    def evaluate(self, link: Link, rules: Sequence[Rule]) -> list[Policy]:
+        return [self._evaluated(link, rule) for rule in rules]
+
+    def periodic(self, link: Link, periods: np.ndarray) -> np.ndarray:
+        system = self.matrix, link.padded(), link.lost, link.t_max
+        found = run(_periodic, (), periods, *system, long=self.source.has_many_states)
+        aoii, rate = found["aoii"], found["rate"]
+        return np.array([aoii, rate, aoii + self.cost.price * rate])
+
+    def at_price(self, link: Link, price: float, enough: float = math.inf) -> Policy:
+        """Grow m until the rule is certified, or no rule can cost less than `enough`.
+
+        Spare ages cost little and a search with too few costs much, so m never shrinks again.
+        """
+        for m in [m for m in self.ages if m not in self._too_small]:
+            found = self._run(_optimal, (m,), price, link, m)
+            if found["certified"] or found["lower_bound"] >= enough or m == self.ages[-1]:
+                break
+            self._too_small.add(m)
+        aoii, rate, bound = (found[name].item() for name in ("aoii", "rate", "lower_bound"))
+        rule = Rule(send=_shortened(found["send"]))
+        return Policy(rule, aoii, rate, aoii + price * rate, lower_bound=bound)
+
+    def silent(self, link: Link) -> Policy:
+        """The best of the rules that bring the estimate to one state and leave it there."""
+        parked = []
+        for state in range(len(self.matrix)):
+            send = np.zeros((2, *self.matrix.shape))
+            send[1, state] = np.arange(len(self.matrix)) != state
+            parked.append(self._of_table(link, send)._replace(rate=0.0))
+        return min(parked, key=lambda policy: policy.aoii)
+
+    def _between(self, link: Link, eager: np.ndarray, thrifty: np.ndarray, budget: float) -> Policy:
+        """Change one rule into the other an entry at a time, and toss a coin for the last entry."""
+        m = max(len(eager), len(thrifty)) - 1
+        eager, thrifty = _lengthened(eager, m), _lengthened(thrifty, m)
+        differing = np.flatnonzero(eager != thrifty)
+
+        def policy_at(point: float) -> Policy:
+            send = eager.copy()
+            share = np.clip(point - np.arange(len(differing)), 0, 1)
+            send.flat[differing] += share * (thrifty - eager).flat[differing]
+            return self._of_table(link, send)
+
+        return policy_at(spending(budget, lambda point: policy_at(point).rate, len(differing)))
+
+    def settled(self, link: Link, search: Search[Policy]) -> Policy:
+        budget, tables = self.cost.budget or 0.0, list(map(_table, search.ends))
+        if len(tables) == 2:
+            policy = self._between(link, tables[0], tables[1], budget)
+        else:
+            policy = self._of_table(link, tables[0])
+        # The bound is on the AoII plus the price of the rate, and so is its tolerance.
+        bound, scale = min(search.lower_bound, policy.cost), policy.cost + search.price * budget
+        certified = policy.cost - bound <= _TOLERANCE * scale
+        doubt = (
+            f"this rule's figures are exact, but another may cost as little as {bound:.6g}. Ages "
+            f"past {self.ages[-1]:,} slots are not told apart: a longer slot may settle it"
+        )
+        evidence = Bound(bound, None if certified else doubt)
+        return policy._replace(certified=certified, price=search.price, evidence=evidence)
+
+    def cost_function(self, link: Link, optimum: Policy | None) -> CostFunction:
+        """By the envelope theorem, the derivative is that of the best rule, held fixed."""
+        best = optimum or self.optimum(link)
+
+        def least(source: Any, law: DelayLaw, limit: Array) -> tuple[Any, Any]:
+            rule = _markov.evaluate_rule(source, law, _table(best))
+            if self.cost.budget is None:
+                return rule.aoii + limit * rule.rate, math.nan
+            return rule.aoii + best.price * (rule.rate - limit), math.nan
+
+        return least
+
+    def interval(self, link: Link, policy: Policy, rivals: Sequence[int]) -> Interval | None:
+        """Each resample keeps the rule, and takes the best of a few timeouts for it."""
+        question = self.question
+        if question.log is None and link.measured is None:
+            return None
+        is_costly = len(_table(policy)) * link.t_max * self.matrix.size**2 > _COSTLY
+        count = _RESAMPLES // 2 if is_costly else _RESAMPLES
+        timeouts = rivals[: _RIVALS // 2 if is_costly else _RIVALS] or [link.timeout]
+        matrices, links = [self.matrix] * count, [link] * count
+        if question.log is not None:
+            from aoii_jax import states
+
+            slot, seed = question.clock.slot, question.seed
+            matrices = list(states.resample(question.log, slot, count, seed=seed))
+        if link.measured is not None:
+            drawn = resample(link, min(count, most_resamples(link)), question.seed)
+            links = [dataclasses.replace(link, delays=x[:-1], loss=float(x[-1])) for x in drawn]
+
+        def best_of(matrix: np.ndarray, link: Link) -> tuple[float, float, int | None]:
+            each = {k: self._evaluated(link.with_timeout(k), policy.rule, matrix) for k in timeouts}
+            best = min(each, key=lambda k: each[k].aoii + policy.price * each[k].rate)
+            return each[best].aoii, each[best].cost, best
+
+        aoii, cost, chosen = zip(*map(best_of, matrices, links), strict=True)
+        return interval_of(aoii, cost, question.seed, None, chosen if rivals else None)
