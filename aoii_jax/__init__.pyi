@@ -24,14 +24,14 @@ from ._model.sources import Source as Source
 from ._model.sources import markov as markov
 from ._model.sources import symmetric as symmetric
 from ._model.sources import two_state as two_state
-from ._simulation import Simulation as Simulation
-from ._simulation import simulate as simulate
 from ._report.answer import Answer as Answer
 from ._report.answer import solve as solve
 from ._report.plain import Baseline as Baseline
 from ._report.plain import Timeout as Timeout
 from ._report.sensitivity import Sensitivity as Sensitivity
 from ._report.sensitivity import sensitivity as sensitivity
+from ._simulation import Simulation as Simulation
+from ._simulation import simulate as simulate
 from ._solve.policy import NoAnswer as NoAnswer
 from ._sweeps import Verdicts as Verdicts
 from ._sweeps import open_sweep as open_sweep

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from aoii_jax._cli.delay_options import FileOptions, SlotOptions, counted_by_slot, read_samples
 from aoii_jax._base.words import refuse
+from aoii_jax._cli.delay_options import FileOptions, SlotOptions, counted_by_slot, read_samples
 from aoii_jax._cli.options import with_groups
 from aoii_jax._cli.output import Json, print_json, print_table, say, warn
 
@@ -35,7 +35,9 @@ def _draw(samples: "Samples", slots: SlotOptions, path: Path) -> None:
     from aoii_jax.plots import _style, delay_law
 
     # With no slot given, one that shows the shape in about 50 bars.
-    slot = slots.slot or f"{float(f'{samples.max_ms / 50 if samples.max_ms > 0 else 1:.1g}'):.15f}ms"
+    slot = (
+        slots.slot or f"{float(f'{samples.max_ms / 50 if samples.max_ms > 0 else 1:.1g}'):.15f}ms"
+    )
     t_max = slots.t_max or (None if samples.delivered else "1")
     slotted, _ = counted_by_slot(samples, SlotOptions(slot, t_max, slots.one_way))
     figure, (ax,) = _style.new_figure()

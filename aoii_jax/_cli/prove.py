@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import aoii_jax as aj
-from aoii_jax._base.files import check_target, replacing
 from aoii_jax._base.durations import is_duration
+from aoii_jax._base.files import check_target, replacing
 from aoii_jax._base.words import refuse
 from aoii_jax._cli.delay_options import FileOptions, SlotOptions, counted_by_slot
 from aoii_jax._cli.link import LawOptions, as_written, measured
 from aoii_jax._cli.options import text, with_groups
-from aoii_jax._model.clock import Clock
 from aoii_jax._cli.output import Json, print_json, print_table, say, warn
+from aoii_jax._model.clock import Clock
 
 if TYPE_CHECKING:
     from aoii_jax.proof import AllLawsProof, Counterexample, RationalLaw
@@ -45,7 +45,9 @@ def _papers_grid(json: bool) -> None:
     say(*(f"Rounded: {note}." for note in found.notes), *(f"Fails: {law}" for law in failing))
 
 
-def _rational_law(law: LawOptions, slots: SlotOptions, file: FileOptions) -> tuple["RationalLaw", list[str]]:
+def _rational_law(
+    law: LawOptions, slots: SlotOptions, file: FileOptions
+) -> tuple["RationalLaw", list[str]]:
     """The law that the options name, and what was assumed on the way."""
     if law.delays is not None:
         if slots.slot is None:

@@ -44,7 +44,9 @@ class GoalOptions:
     timeout: Annotated[
         str | None, text("WHEN", "Give an update up after so many slots, a time, or: best.")
     ] = None
-    tau: Annotated[str | None, text("SLOTS", "Also evaluate this threshold: a wait of one slot less.")] = None
+    tau: Annotated[
+        str | None, text("SLOTS", "Also evaluate this threshold: a wait of one slot less.")
+    ] = None
     penalty: Annotated[
         str | None,
         text("NAME", "linear (default), quadratic, exponential:RATE, or deadline:SLOTS or :TIME."),

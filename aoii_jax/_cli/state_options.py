@@ -49,7 +49,8 @@ class LogOptions:
 @dataclasses.dataclass
 class _Named:
     states: Annotated[
-        str | None, text("FILE", "A log of the source's states, to fit and to replay.", "The source")
+        str | None,
+        text("FILE", "A log of the source's states, to fit and to replay.", "The source"),
     ] = None
     state_column: Column = None
     state_decimal: Decimal = None

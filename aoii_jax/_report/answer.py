@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Answer:
-    """The policy for one system, and how it compares. 
+    """The policy for one system, and how it compares.
 
     It prints in words, and shows as a table in a notebook.
 
@@ -146,7 +146,9 @@ def _answer_of(found: Findings) -> Answer:
         rule=cases_of(policy.rule, question.source.labels, question.clock),
         wrong_share=policy.wrong,
         mean_spell=policy.wrong / policy.spells if policy.spells else math.inf,
-        baselines={name: plain.baseline_of(x, question.cost) for name, x in found.baselines.items()},
+        baselines={
+            name: plain.baseline_of(x, question.cost) for name, x in found.baselines.items()
+        },
         best_timeout=best and plain.timeout_of(best.policy, best.is_best),
         replay=found.replays and found.replays.own,
         method=policy.method if found.simulated is None else "simulate",

@@ -50,7 +50,6 @@ class Timeout:
     is_best: bool = False
 
 
-
 def baseline_of(policy: Policy, cost: Cost) -> Baseline:
     rule = policy.rule
     return Baseline(
@@ -68,7 +67,7 @@ def timeout_of(policy: Policy, is_best: bool = False) -> Timeout:
     return Timeout(policy.rule.timeout, policy.aoii, policy.rate, policy.cost, is_best)
 
 
-def given(fields: Baseline | NamedTuple | None) -> dict[str, Any]:
+def given(fields: "Baseline | NamedTuple | None") -> dict[str, Any]:
     """By name, without those that are None."""
     named = fields._asdict() if isinstance(fields, tuple) else vars(fields) if fields else {}
     return {name: x for name, x in named.items() if x is not None}

@@ -66,7 +66,9 @@ def settings(rule: Rule, labels: Sequence[str], clock: Clock, details: bool) -> 
         for case in (cases if details else cases[:MOST_CASES])
     ]
     if len(lines) < len(cases):
-        lines.append(f"  and {len(cases) - len(lines):,} more, which {named('details', True)} lists")
+        lines.append(
+            f"  and {len(cases) - len(lines):,} more, which {named('details', True)} lists"
+        )
     parked = {case["estimate"] for case in cases}
     parked -= {case["estimate"] for case in cases if case["words"] != "never send"}
     if parked:

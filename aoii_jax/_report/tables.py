@@ -70,7 +70,11 @@ def title(found: Findings, name: str, baseline: Policy) -> str:
 
 
 def _rows(
-    found: Findings, own: dict[str, Figures], others: dict[str, Figures], today: Figures | None, details: bool
+    found: Findings,
+    own: dict[str, Figures],
+    others: dict[str, Figures],
+    today: Figures | None,
+    details: bool,
 ) -> dict[str, Figures]:
     """By title. In brief, a baseline that is the answer itself is not shown twice."""
     rows = dict(own)

@@ -46,7 +46,7 @@ class Findings:
     @property
     def setup(self) -> Setup:
         question = self.question
-        labels = question.log and question.log.states
+        labels = None if question.log is None else question.log.states
         return Setup(self.policy.rule, question.clock, self.link, question.cost, labels)
 
 
@@ -115,7 +115,9 @@ def find(question: Question) -> Findings:
         without_timeout=without_timeout,
         condition=route.condition(link),
         interval=interval,
-        simulated=_simulated(question, link, policy.rule) if question.method == "simulate" else None,
+        simulated=_simulated(question, link, policy.rule)
+        if question.method == "simulate"
+        else None,
     )
     if question.log is None:
         return found

@@ -88,9 +88,10 @@ def ask(
         refuse(f"needs {named('method', 'simulate')}", slots=slots)
     clock, log = clock_of(slot, law), source if _is_a_log(source) else None
     samples, notes = law if isinstance(law, Samples) else None, []
+    warnings: list[str] = []
     if log is None:
         refuse("is for the replay of a state log", order=order)
-        one, warnings = source_of(source, clock), []
+        one = source_of(source, clock)
     else:
         from aoii_jax.states._slots import propose_slot
 

@@ -230,7 +230,12 @@ def _setup_of(
     timeout = None if timeout in (None, math.inf) else clock.whole_slots("timeout", timeout)
     if timeout is not None and timeout > _LONGEST_TIMEOUT:
         raise ValueError(f"timeout must be at most {_LONGEST_TIMEOUT:,} slots, got {timeout:,}")
-    if known and known.link.measured and law is known.link.measured.given and slot == known.clock.slot:
+    if (
+        known
+        and known.link.measured
+        and law is known.link.measured.given
+        and slot == known.clock.slot
+    ):
         link = known.link.with_timeout(timeout)  # halved or cut short, as it was for the answer
     else:
         link = link_of(law, clock, timeout)

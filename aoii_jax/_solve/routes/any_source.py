@@ -190,7 +190,8 @@ class AnySource(Route):
             return None
         is_costly = len(_table(policy)) * link.t_max * self.matrix.size**2 > _COSTLY
         count = _RESAMPLES // 2 if is_costly else _RESAMPLES
-        timeouts = rivals[: _RIVALS // 2 if is_costly else _RIVALS] or [link.timeout]
+        timeouts: Sequence[int | None] = rivals[: _RIVALS // 2 if is_costly else _RIVALS]
+        timeouts = timeouts or [link.timeout]
         matrices, links = [self.matrix] * count, [link] * count
         if question.log is not None:
             from aoii_jax import states
