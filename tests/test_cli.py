@@ -40,15 +40,28 @@ def test_every_method_finds_the_reference_optimum(aoii, method, tolerance):
 
 
 def test_solve_speaks_plainly(aoii):
-    text = aoii(f"solve {SYSTEM} --price 5 --slot 10ms").out
-    assert "wrong for 7 slots (70 ms) or more" in text and "Certified" in text
+    assert "after a wait of 60 ms." in aoii(f"solve {SYSTEM} --price 5 --slot 10ms").out
+    text = aoii(f"solve {SYSTEM} --price 5 --details").out
+    assert "after a wait of 6 slots (threshold 7)" in text and "Certified" in text
     for name, aoii_value in (
         ("always transmit", 0.766436),
-        ("threshold 1", 0.707927),
+        ("on change", 0.707927),
         ("never transmit", 1.42857),
     ):
         assert any(name in line and str(aoii_value) in line for line in text.splitlines())
     assert aoii(f"solve --json {SYSTEM} --price 1e6").json()["threshold"] == "inf"
+
+
+def test_options_are_grouped_and_none_replaces_another_in_silence(aoii):
+    assert all(f"\n{x}:\n" in aoii("solve --help").out for x in ("The source", "The link", "Slots"))
+    assert "--price was given 2 times" in aoii(f"solve {SYSTEM} --price 1 --price 5").err
+
+
+def test_every_duration_takes_the_same_units(aoii, tmp_path):
+    (tmp_path / "a.csv").write_text("time (s),state\n0,a\n100,b\n200,a\n500,b\n510,a\n")
+    found = aoii("states --json --max-gap 2minutes --slot 1day", tmp_path / "a.csv").json()
+    assert (found["gaps"], found["slot"]) == (1, "86400s")
+    assert aoii(f"solve --json {SYSTEM} --slot 1min --timeout 2minutes").json()["timeout"] == 2
 
 
 def test_a_budget_is_certified_and_simulated(aoii):
@@ -126,6 +139,8 @@ def test_an_untrusted_answer_is_not_printed(aoii, options, message):
         (f"solve {SYSTEM} --preempt --method exact", "use rvi or pi"),
         (f"solve {SYSTEM} --penalty cubic", "unknown penalty"),
         (f"solve {SYSTEM} --method rvi --m 100000000", "at most 10,000,000"),
+        ("solve --p 0.1 --delays a --delays=b", "--delays takes one file, and was given 2 times"),
+        ("solve --states a --states b --pmf 1", "--states takes one file"),
         ("verify missing.toml", "missing.toml: No such file"),
         ("plot missing --out a.png", "does not exist"),
         ("delays missing.txt", "missing.txt: No such file"),
@@ -156,7 +171,7 @@ def test_from_a_file_to_a_policy(aoii, tmp_path):
         float(precise.System(0.2, [0.5, 0, 0.25], 0.25).cost(0)), rel=1e-13
     )
     assert found["bootstrap"]["low"] < found["aoii"] < found["bootstrap"]["high"]
-    run = aoii("solve --p 0.2 --slot 20ms --delays", file)
+    run = aoii("solve --p 0.2 --slot 20ms --details --delays", file)
     assert (
         "Timeout assumed: 3 slots, or 60 ms" in run.out
         and "--one-way" in run.out

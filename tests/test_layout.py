@@ -1,6 +1,8 @@
 """The package's design: what may import what, and one home for each family."""
 
 import ast
+import collections
+import graphlib
 import json
 import subprocess
 import sys
@@ -18,7 +20,8 @@ LAYERS = [
     ["_symmetric", "_markov", "paper", "mdp", "proof", "_simulation"],
     ["_reading"],
     ["delays", "states"],
-    ["_solve"],
+    ["_solve", "fleet"],
+    ["_report", "_export"],
     ["_sweeps", "plots"],
     ["_cli"],
 ]
@@ -35,6 +38,32 @@ def test_nothing_lies_loose_and_imports_point_one_way():
                     if LEVEL.get(folder, LEVEL["_cli"]) > LEVEL[path.relative_to(PACKAGE).parts[0]]:
                         against.append(f"{path.relative_to(PACKAGE)} imports {folder}")
     assert against == []
+
+
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): (
+        ast.parse(path.read_text("utf-8"))
+    )
+    for path in PACKAGE.glob("*/**/*.py")
+}
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions count, and so do those that are only for types."""
+    graph = collections.defaultdict(set)
+    for name, tree in MODULES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom):
+                for wanted in (f"{node.module}.{x.name}" for x in node.names):
+                    graph[name].add(wanted if wanted in MODULES else node.module)
+    assert "aoii_jax._model.link" in graph["aoii_jax._solve.driver"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_each_class_has_a_name_of_its_own():
+    trees = MODULES.values()
+    names = [x.name.lstrip("_") for tree in trees for x in tree.body if isinstance(x, ast.ClassDef)]
+    assert [name for name, count in collections.Counter(names).items() if count > 1] == []
 
 
 NEW_FAMILY = """

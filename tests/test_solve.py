@@ -12,6 +12,7 @@ from slot_chain import SlotChain, symmetric_matrix
 
 import aoii_jax as aj
 from aoii_jax._markov import sizes
+from aoii_jax._solve.routes import any_source
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 PMF, LOST = [0.5, 0.25, 0.0, 0.125], 0.125
@@ -95,13 +96,13 @@ def test_a_rule_in_words():
     for case in answer.rule:
         sends = answer.send[:, int(case["source"]), int(case["estimate"])]
         first = int(np.argmax(sends))
-        words = f"send after {first} slots ({10 * first} ms)" if first > 1 else "send at once"
+        words = f"send after a wait of {10 * (first - 1)} ms" if first > 1 else "send at once"
         assert case["words"].startswith(words if sends.any() else "never send")
         assert f"shows {case['estimate']}, source is {case['source']}: {case['words']}" in str(
             answer
         )
     assert len({case["words"] for case in answer.rule}) > 1
-    assert "best single threshold" in str(answer)
+    assert "best single threshold" in answer.report(details=True)
 
 
 def test_m_grows_for_a_slow_source_at_a_high_price():
@@ -110,6 +111,51 @@ def test_m_grows_for_a_slow_source_at_a_high_price():
     assert rule.certified and rule.cost == pytest.approx(threshold.cost, rel=1e-9)
     assert rule.rule[0]["send_at"] == [[threshold.threshold, math.inf]] and threshold.threshold > 64
     assert rule.baselines["best_threshold"].threshold == threshold.threshold
+
+
+@pytest.mark.parametrize("goal", [{"price": 40000.0}, {"budget": 1e-5}], ids=str)
+def test_a_rule_that_is_not_the_best_is_not_certified(goal, monkeypatch):
+    monkeypatch.setattr(any_source, "_AGES", (64,))  # and the best threshold is past that
+    rule = aj.solve({"rise": 1e-3, "fall": 1e-3}, LAW, timeout="best", **goal)
+    least = aj.solve(1e-3, LAW, timeout="best", **goal).cost
+    assert rule.details["lower_bound"] <= least < rule.cost * (1 - 1e-6)
+    assert not rule.certified and not rule.best_timeout.is_best and "Not certified" in str(rule)
+
+
+def test_a_threshold_that_never_settles_is_no_baseline():
+    found = aj.solve({"rise": 0.05, "fall": 0.07}, {"pmf": [0.5, 0.3], "lost": 0.2}, price=300)
+    single, on_change = found.baselines["best_threshold"], found.baselines["threshold_1"]
+    assert (
+        single.rate >= 1e-4 * on_change.rate and 6.2 < single.aoii < found.baselines["never"].aoii
+    )
+
+
+def test_a_timeout_holds_a_lost_update_equally_long_everywhere(aoii, tmp_path):
+    (tmp_path / "d.csv").write_text("delay_ms\n" + "5\n15\nlost\n5\n" * 30)
+    samples = aj.delays.read(tmp_path / "d.csv")
+    slotted = aj.delays.to_slots(samples, "10ms")
+    chain = SlotChain(SOURCES["bare"][1], [0.5, 0.25, 0, 0, 0, 0], 0.25, 110, 1)
+    for law in (samples, slotted):
+        answer = aj.solve(0.25, law, slot="10ms", timeout=6)
+        assert answer.aoii == pytest.approx(chain.optimum(0), rel=1e-7) and not answer.warnings
+    spread = aj.delays.bootstrap(0.25, slotted, timeout=6)
+    assert spread.low == pytest.approx(answer.details["bootstrap"]["low"], rel=1e-12)
+    today = answer.details["on_change_without_timeout"]["aoii"]
+    assert today == pytest.approx(float(aj.expected_aoii(0.25, slotted.law, 1)), rel=1e-12)
+
+    cut_short = aj.delays.to_slots(samples, "10ms", t_max=2)
+    with pytest.raises(ValueError, match="`t_max` gives an update up after 2 slots, and `timeout`"):
+        aj.solve(0.25, cut_short, timeout=6)
+    run = aoii("solve --p 0.25 --slot 10ms --t-max 2 --timeout 6 --delays", tmp_path / "d.csv")
+    assert run.status == 2 and "leave --t-max out" in run.err
+
+
+def test_an_answer_in_a_notebook_and_in_a_log(tmp_path):
+    (tmp_path / "m.csv").write_text(",<b>,$x$\n<b>,0.78,0.22\n$x$,0.25,0.75\n")
+    answer = aj.solve({"matrix": tmp_path / "m.csv"}, LAW, price=2.5)
+    page = answer._repr_html_()
+    assert "<table>" in page and "&lt;b&gt;" in page and "<b>" not in page
+    assert repr(answer).startswith("Answer(") and len(repr(answer)) < 100
 
 
 def test_a_budget_of_nothing_parks_the_estimate_on_the_likelier_state():
@@ -150,7 +196,7 @@ def test_amounts_in_time():
     same = aj.solve(0.25, LAW, budget=0.09, timeout=2)
     assert answer.timeout == 2 and answer.aoii == pytest.approx(same.aoii, rel=1e-14)
     assert "sent per hour" in str(answer) and "over budget" in str(answer)
-    assert "after 2 slots (20 s)" in str(aj.solve(0.25, LAW, slot="10000ms", timeout=2))
+    assert "Give an update up after 20 s." in str(aj.solve(0.25, LAW, slot="10000ms", timeout=2))
     assert "limits nothing" in aj.solve(0.25, LAW, budget=10).warnings[0]
 
 
@@ -207,7 +253,9 @@ def test_from_two_logs_to_a_policy_and_its_replay(aoii, tmp_path):
     assert found["replay"]["aoii"] == replay.aoii
     assert set(found["replay"]["baselines"]) == set(found["baselines"])
     assert found["bootstrap"]["low"] < found["aoii"] < found["bootstrap"]["high"]
-    assert "resamples of the record and the delays" in str(answer)
+    assert "resamples of the record and the delays" in answer.report(details=True)
+    printed = aoii(command, *files)
+    assert len((printed.out + printed.err).split()) <= 220
     assert "<svg" in (tmp_path / "replay.svg").read_text()
 
 

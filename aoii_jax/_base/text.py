@@ -8,14 +8,14 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """The first column is set to the left, and the others to the right."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
 
 
-Block = str | Table  # a paragraph, or if it begins with a space, a line of a list
+Block = str | TextTable  # a paragraph, or if it begins with a space, a line of a list
 
 
 def _columns_taken(text: str) -> int:
@@ -49,7 +49,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
 
 def wrapped(blocks: Iterable[Block], width: int | None) -> str:
     """Lines of tables and lists stay whole, as do all lines if there is no width."""
-    lines = (line for x in blocks for line in (table(*x) if isinstance(x, Table) else [x]))
+    lines = (line for x in blocks for line in (table(*x) if isinstance(x, TextTable) else [x]))
     return "\n".join(
         line
         if width is None or line.startswith(" ")
@@ -65,7 +65,7 @@ def as_html(blocks: Iterable[Block]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(_cell(x))}</{tag}>" for x in cells) + "</tr>"
 
     def markup(block: Block) -> str:
-        if isinstance(block, Table):
+        if isinstance(block, TextTable):
             rows = (row("td", cells) for cells in block.rows)
             return f"<table>{row('th', block.header)}{''.join(rows)}</table>"
         indent = ' style="margin-left: 2em"' if block.startswith(" ") else ""

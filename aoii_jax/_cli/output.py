@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from aoii_jax._base.text import Block, Table, wrapped
+from aoii_jax._base.text import Block, TextTable, wrapped
 
 Json = Annotated[bool, typer.Option("--json", help="Print strict JSON for programs.")]
 
@@ -38,7 +38,7 @@ def print_json(result: Mapping[str, Any]) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    say(Table(header, list(rows)))
+    say(TextTable(header, list(rows)))
 
 
 def warn(message: str) -> None:

@@ -15,10 +15,8 @@ _FIELDS = "kind rows changes gaps unavailable period_s seconds column time_colum
 
 
 def _print_matrix(summary: "Summary") -> None:
-    from aoii_jax.states._summary import shown
-
     if summary.matrix is not None:
-        names = shown(summary.states)
+        names = summary.states
         step = f"slot of {summary.slot}" if summary.slot else "row"
         say("", f"The fitted source, as chances in one {step}:")
         print_table(

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from aoii_jax._base.text import Block, Table, printable, wrapped
+from aoii_jax._base.text import Block, TextTable, printable, wrapped
 from aoii_jax._base.words import counted, named, refuse
 from aoii_jax._model.sources import Source
 from aoii_jax._report.words import notes_of
@@ -83,7 +83,7 @@ def report(found: Sensitivity) -> list[Block]:
     whose = "The optimal cost" if found._question.tau is None else "The cost"
     lines: list[Block] = [
         f"{', '.join([f'{whose} is {found.cost:.6g}', *settings])}.",
-        Table(["parameter", "value", "derivative", "elasticity"], rows[:_ROWS]),
+        TextTable(["parameter", "value", "derivative", "elasticity"], rows[:_ROWS]),
         "An elasticity is the change in cost, in percent, for 1% more of the parameter.",
     ]
     if "pmf" in found.values:

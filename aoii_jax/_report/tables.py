@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple, Protocol
 
-from aoii_jax._base.text import Table, rounded
+from aoii_jax._base.text import TextTable, rounded
 from aoii_jax._model.clock import Clock
 from aoii_jax._solve.driver import Findings
 from aoii_jax._solve.policy import Policy
@@ -87,7 +87,7 @@ def _rows(
     return rows
 
 
-def _table(found: Findings, rows: dict[str, Figures], style: Style) -> Table:
+def _table(found: Findings, rows: dict[str, Figures], style: Style) -> TextTable:
     cost, clock = found.question.cost, style.clock
     header = ["policy", f"AoII ({clock.unit})", f"sent {clock.rate_name}"]
     if cost.name == "cost":
@@ -98,10 +98,10 @@ def _table(found: Findings, rows: dict[str, Figures], style: Style) -> Table:
         fits = cost.fits(row.rate - 2 * getattr(row, "rate_stderr", 0))
         cells.append([name, *numbers, style.number(row.cost)][: len(header)])
         cells[-1].append("" if fits else "over budget")
-    return Table([*header, ""], cells)
+    return TextTable([*header, ""], cells)
 
 
-def in_the_model(found: Findings, style: Style) -> Table:
+def in_the_model(found: Findings, style: Style) -> TextTable:
     name = own_title(found)
     if found.policy.rule.is_on_change and not style.details:
         name += " (on change)"
@@ -112,7 +112,7 @@ def in_the_model(found: Findings, style: Style) -> Table:
     return _table(found, rows, style)
 
 
-def on_the_record(found: Findings, style: Style) -> Table:
+def on_the_record(found: Findings, style: Style) -> TextTable:
     replays = found.replays
     assert replays is not None
     own: dict[str, Figures] = {own_title(found): replays.own}

@@ -16,7 +16,6 @@ _PLAIN = {"always": ALWAYS, "threshold_1": ON_CHANGE, "never": NEVER}
 _PERIODS = 256  # tried at a time
 _TERMS = 1 << 24  # periods × slots that are tried one by one
 _LONGEST = 1e15
-_LONGEST_COIN = 1_000_000  # a coin is written into a table, with a row for each age
 _SELDOM = 1e-4  # of the rate of sending on change
 
 
@@ -95,7 +94,7 @@ def _best_threshold(route: Route, link: Link, optimum: Policy, plain: dict[str, 
     grid = np.append(np.arange(1, short + 1), np.geomspace(short + 1, longest, 3 * short).round())
     tried, index = _closing_in(figures, grid, 6, budget)
     found = [plain["never"], of(tau := tried[index, 0].item())]
-    if index and tried[index - 1, 2] > budget >= found[1].rate > 0 and tau <= _LONGEST_COIN:
+    if index and tried[index - 1, 2] > budget >= found[1].rate > 0 and tau <= route.longest_table:
         spared = spending(budget, lambda spared: of(tau - 1, 1 - spared).rate, 1)
         found.append(of(tau - 1, 1 - spared))
     least = min(policy.cost for policy in found if counts(policy))

@@ -8,7 +8,7 @@ import jax
 from aoii_jax._model.link import Link
 from aoii_jax._model.rule import ON_CHANGE, Rule, Setup
 from aoii_jax._solve.baselines import baselines
-from aoii_jax._solve.intervals import Interval
+from aoii_jax._solve.intervals import Spread
 from aoii_jax._solve.policy import BestTimeout, Condition, Policy
 from aoii_jax._solve.question import Question
 from aoii_jax._solve.route import Route
@@ -39,7 +39,7 @@ class Findings:
     best_timeout: BestTimeout | None
     without_timeout: Policy | None  # the optimum with none, if the best was asked for
     condition: Condition | None
-    interval: Interval | None
+    interval: Spread | None
     simulated: Simulated | None = None
     replays: "Replays | None" = None
 

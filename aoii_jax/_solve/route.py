@@ -19,7 +19,7 @@ from aoii_jax._model.laws import DelayLaw
 from aoii_jax._model.link import Link
 from aoii_jax._model.rule import Rule
 from aoii_jax._solve.budget import Search, within_budget
-from aoii_jax._solve.intervals import Interval
+from aoii_jax._solve.intervals import Spread
 from aoii_jax._solve.policy import BestTimeout, Condition, Policy
 from aoii_jax._solve.question import Question
 from aoii_jax._solve.timeouts import rank_timeouts
@@ -34,6 +34,7 @@ _SOME_TIMEOUTS = 12
 class Route(abc.ABC):
     most_timeouts = 5000  # that are solved one by one
     longest_t_max = MAX_T_MAX
+    longest_table = 0  # the ages that a table can tell apart, and so the latest coin
     is_quick = True  # whether a comparison that was not asked for is worth a solve of its own
 
     def __init__(self, question: Question) -> None:
@@ -53,7 +54,7 @@ class Route(abc.ABC):
         """The AoII, the rate and the cost of sending by a clock, as three rows."""
 
     @abc.abstractmethod
-    def interval(self, link: Link, policy: Policy, rivals: Sequence[int]) -> Interval | None:
+    def interval(self, link: Link, policy: Policy, rivals: Sequence[int]) -> Spread | None:
         """How far other measurements would move the figures, each choosing among `rivals`."""
 
     @abc.abstractmethod

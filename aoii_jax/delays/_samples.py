@@ -67,6 +67,9 @@ class Samples:
     format: str = ""
     hosts: tuple[Host, ...] = dataclasses.field(default=(), repr=False)
 
+    def __repr__(self) -> str:
+        return f"Samples(delivered={self.delivered}, lost={self.lost}, mean_ms={self.mean_ms:.4g})"
+
     @property
     def round_trip(self) -> bool:
         """Whether the file shows that its delays are round trips."""

@@ -72,6 +72,9 @@ class Log:
         """The length of the record without its gaps. None if it has no times and no period."""
         return self._tick and float(self._spells.lengths.sum()) * self._tick / SECOND
 
+    def __repr__(self) -> str:
+        return f"Log(states={self.states}, rows={self.rows}, changes={self.changes})"
+
     def __str__(self) -> str:
         what = "a log of changes" if self.kind == "changes" else "samples with no times"
         if self._period:

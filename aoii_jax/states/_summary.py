@@ -57,17 +57,13 @@ class Summary:
     def __str__(self) -> str:
         rows = []
         for name, share, mean, counts in zip(
-            shown(self.states), self.share, self.mean_s, self.counts, strict=True
+            self.states, self.share, self.mean_s, self.counts, strict=True
         ):
             lasts = in_words(mean) if self._timed and counts.any() else f"{mean:.3g} rows"
             left = f"{counts.sum():,}"
             rows.append([name, f"{100 * share:.3g}%", lasts if counts.any() else "-", left])
         lines = table(["state", "share", "lasts on average", "changes out of it"], rows)
         return "\n".join(line.removeprefix(" ") for line in lines if line)
-
-
-def shown(states: tuple[str, ...]) -> list[str]:
-    return [name if name.isprintable() else repr(name) for name in states]
 
 
 def mean_lengths(log: Log) -> np.ndarray:

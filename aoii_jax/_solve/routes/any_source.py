@@ -19,7 +19,7 @@ from aoii_jax._model.link import Link, shared_width
 from aoii_jax._model.rule import Rule
 from aoii_jax._model.sources import Source, markov
 from aoii_jax._solve.budget import Search, spending
-from aoii_jax._solve.intervals import Interval, interval_of
+from aoii_jax._solve.intervals import Spread, spread_of
 from aoii_jax._solve.policy import Bound, NoAnswer, Policy
 from aoii_jax._solve.question import Question
 from aoii_jax._solve.route import CostFunction, Route
@@ -77,6 +77,7 @@ class AnySource(Route):
         self.matrix = question.source.matrix
         self.longest_t_max = widest(len(self.matrix))
         self.ages = sorted({min(m, _MOST_ENTRIES // self.matrix.size) for m in _AGES})
+        self.longest_table = self.ages[-1]
         self._too_small: set[int] = set()  # values of m, for any timeout
 
     def _run(
@@ -183,7 +184,7 @@ class AnySource(Route):
 
         return least
 
-    def interval(self, link: Link, policy: Policy, rivals: Sequence[int]) -> Interval | None:
+    def interval(self, link: Link, policy: Policy, rivals: Sequence[int]) -> Spread | None:
         """Each resample keeps the rule, and takes the best of a few timeouts for it."""
         question = self.question
         if question.log is None and link.measured is None:
@@ -208,4 +209,4 @@ class AnySource(Route):
             return each[best].aoii, each[best].cost, best
 
         aoii, cost, chosen = zip(*map(best_of, matrices, links), strict=True)
-        return interval_of(aoii, cost, question.seed, None, chosen if rivals else None)
+        return spread_of(aoii, cost, question.seed, None, chosen if rivals else None)

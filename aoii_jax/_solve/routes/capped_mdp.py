@@ -14,7 +14,7 @@ from aoii_jax._model.laws import DelayLaw
 from aoii_jax._model.link import Link
 from aoii_jax._model.rule import NEVER, Rule, runs_of
 from aoii_jax._solve.budget import Search
-from aoii_jax._solve.intervals import Interval
+from aoii_jax._solve.intervals import Spread
 from aoii_jax._solve.policy import BestTimeout, Iteration, NoAnswer, Policy
 from aoii_jax._solve.route import CostFunction, Route
 from aoii_jax._solve.routes.closed_forms import ClosedForms
@@ -181,7 +181,7 @@ class CappedMDP(ClosedForms):
 
         return least
 
-    def interval(self, link: Link, policy: Policy, rivals: Sequence[int]) -> Interval | None:
+    def interval(self, link: Link, policy: Policy, rivals: Sequence[int]) -> Spread | None:
         return None
 
     def _with_penalty(self, link: Link, rate: Any, **policy: Any) -> Any:

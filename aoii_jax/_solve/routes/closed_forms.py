@@ -18,7 +18,7 @@ from aoii_jax._model.laws import DelayLaw, from_pmf
 from aoii_jax._model.link import Link, shared_width
 from aoii_jax._model.rule import Rule
 from aoii_jax._model.sources import symmetric
-from aoii_jax._solve.intervals import Interval, interval_of
+from aoii_jax._solve.intervals import Spread, spread_of
 from aoii_jax._solve.policy import BestTimeout, Condition, NoAnswer, Policy
 from aoii_jax._solve.route import CostFunction, Route
 from aoii_jax._xla.programs import Program, in_parallel, run
@@ -132,14 +132,14 @@ class ClosedForms(Route):
 
         return least
 
-    def interval(self, link: Link, policy: Policy, rivals: Sequence[int]) -> Interval | None:
+    def interval(self, link: Link, policy: Policy, rivals: Sequence[int]) -> Spread | None:
         """Each resample is solved anew, with its own best timeout if the best was asked for."""
         if link.measured is None:
             return None
         found = self._both_searches[0 if self.question.wants_best_timeout else 1]
         drawn = {name: x[1:] for name, x in found.items()}
         chosen = drawn["threshold"], drawn.get("timeout")
-        return interval_of(drawn["aoii"], drawn["cost"], self.question.seed, *chosen)
+        return spread_of(drawn["aoii"], drawn["cost"], self.question.seed, *chosen)
 
     def _statistics(self, link: Link, rules: Sequence[Rule]) -> Arrays:
         """In one shape for every timeout of the link, and so with one compilation."""
