@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from aoii_jax._base import text
+from aoii_jax._base.progress import progress
 from aoii_jax._model.rule import Setup, whole
 from aoii_jax._model.sources import Source
 from aoii_jax._report import plain, words
@@ -223,5 +224,5 @@ def solve(
         (1, 1, True)
     """
     arguments = dict(locals())
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), progress("solving"):
         return _answer_of(find(ask(**arguments)))
