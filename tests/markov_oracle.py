@@ -48,16 +48,14 @@ def _stationary(steps):
     return visits / visits.sum()
 
 
-def figures(chain, send):
-    """AoII, rate, wrong share and spells from a stationary source with a right estimate."""
-    sends = (
-        chain.idle * 1.0 * send[np.minimum(chain.age, len(send) - 1), chain.source, chain.estimate]
-    )
+def occupancy(chain, send, ticks=1.0):
+    """Each state's share of time and chance to send, from a stationary source, rightly shown."""
+    sends = send[np.minimum(chain.age, len(send) - 1), chain.source, chain.estimate]
+    sends = 1.0 * sends * chain.idle * ticks
     steps = sparse.diags_array(sends) @ chain.send + sparse.diags_array(1 - sends) @ chain.wait
     steps.eliminate_zeros()
-    law = (chain.idle & (chain.age == 0)) * _stationary(sparse.csr_array(chain.matrix))[
-        chain.source
-    ]
+    starts = chain.idle & (chain.age == 0) & (chain.phase == 0)
+    law = starts * _stationary(sparse.csr_array(chain.matrix))[chain.source]
     _, labels = connected_components(steps, connection="strong")
     rows, columns = steps.nonzero()
     passing = np.isin(labels, labels[rows[labels[rows] != labels[columns]]])
@@ -68,15 +66,21 @@ def figures(chain, send):
     for label in np.unique(labels[~passing]):
         inside = labels == label
         law[inside] = law[inside].sum() * _stationary(steps[inside][:, inside])
+    return law, sends
+
+
+def figures(chain, send):
+    """AoII, rate, wrong share and spells."""
+    law, sends = occupancy(chain, send)
     return np.array([chain.age, sends, chain.age > 0, chain.age == 1]) @ law
 
 
-def least_cost(chain, price):
+def least_cost(chain, price, costs=None):
     """Value iteration, made lazy for periodic sources, until its two bounds meet."""
     values = np.zeros(len(chain.age))
     for _ in range(100_000):
         best = np.minimum(chain.wait @ values, chain.send @ values + price * chain.idle)
-        change = chain.age + best - values
+        change = (chain.age if costs is None else costs) + best - values
         if np.ptp(change) < 2e-11:
             return change.mean()
         values += 0.8 * (change - change[0])

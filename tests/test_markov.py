@@ -223,7 +223,7 @@ def test_a_bound_on_either_side_of_the_cost_is_not_certified(monkeypatch):
     """A lower bound above a cost that is achieved can only be a mistake."""
     bounds = 3 * np.array([1 - 1e-9, 1, 1 + 1e-9])
     monkeypatch.setattr(optimal, "_best", lambda *_: (None, np.ones(3), np.ones(3), bounds))
-    found = optimal._optimal_rule.__wrapped__(M, None, None, np.array(2.0))
+    found = optimal._optimal_rule.__wrapped__(M, [None] * 3, np.array(2.0))
     assert_array_equal(found.certified, [False, True, False])
 
 

@@ -7,6 +7,9 @@ pair's transmission ends, and the wrong spell that was running has given way to 
 The *value* of a state is a row of columns, which says what happens until the next renewal. The
 first N² columns are the chances that each renewal comes first. The rest are what adds up on the
 way, such as slots, age and transmissions, in the order of `ValueColumn`.
+
+With a distortion D, each slot's age is multiplied by D[source, estimate]. So are the slots that
+a running spell has left, since they are what one more slot of age will cost.
 """
 
 import enum
@@ -18,6 +21,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int, Shaped
 
 from aoii_jax._markov.arrays import (
+    Distortion,
     LawArrays,
     Scalar,
     Sends,
@@ -40,6 +44,10 @@ class ValueColumn(enum.IntEnum):
     SPELLS = -5
     TRAPPED = -6  # the chance of staying wrong for ever
     TRAPPED_RATE = -7  # the same, weighted by the rate of transmissions from then on
+
+
+# One more column, with a distortion: TRAPPED, weighted by the mean distortion from then on.
+TRAPPED_DISTORTION = -8
 
 
 def wrong_pairs(states: int) -> tuple[np.ndarray, np.ndarray]:
@@ -93,6 +101,7 @@ class Actions(NamedTuple):
     mass: Float[Array, "renewal"]
     wait: Values  # of the slot itself, from age 0
     send: Values  # of the transmission itself, from age 0
+    weight: Float[Array, "y j"]  # the distortion of each wrong pair
     carried: Float[Array, "y j"]  # B: the slots of a transmission for which the spell lasts
     per_age: Float[Array, "column"]  # the value of one slot of age
     resting: Rest  # waiting with a right estimate
@@ -106,6 +115,12 @@ class Actions(NamedTuple):
     def width(self) -> int:
         return self.delivered.shape[2]
 
+    @property
+    def traps(self) -> slice:
+        """The columns about staying wrong for ever, counted from the end. There may be none."""
+        tallies = len(self.per_age) - self.size**2
+        return slice(max(-tallies, TRAPPED_DISTORTION), ValueColumn.SPELLS)
+
     def weighted(self, weights: Float[Array, "column new"]) -> "Actions":
         """With the values of the actions that can be best multiplied by the matrix `weights`."""
         return self._replace(
@@ -117,7 +132,8 @@ class Actions(NamedTuple):
 
     def waiting(self, age: Scalar, later: Values) -> Values:
         """The value of waiting, given the values one slot `later`."""
-        return self.wait + age * self.per_age[None, None] + product(self.stays_wrong, later)
+        own = self.wait + age * self.weight[..., None] * self.per_age[None, None]
+        return own + product(self.stays_wrong, later)
 
     def sending(self, age: Scalar, window: Window) -> Values:
         """The value of sending, given the values from one slot later on."""
@@ -162,7 +178,10 @@ def _before_the_end(matrix: Transitions, endings: Float[Array, "slot 2"]) -> Any
 
 
 def _in_flight(
-    matrix: Transitions, endings: Float[Array, "slot 2"], outlasts: Float[Array, "slot"]
+    matrix: Transitions,
+    distortion: Distortion,
+    endings: Float[Array, "slot 2"],
+    outlasts: Float[Array, "slot"],
 ) -> tuple[Float[Array, "4 y x"], Float[Array, "y x z"], Float[Array, "y x slot z"]]:
     """Follow a transmission that begins with the estimate y and the source x, slot by slot.
 
@@ -176,10 +195,13 @@ def _in_flight(
     other = 1 - same
     avoids = product(matrix, other)
 
+    def weighed(by_source: Float[Array, "y x z"]) -> Float[Array, "y x"]:
+        return (by_source if distortion is None else by_source * distortion.T[:, None]).sum(axis=2)
+
     def fly(carry: Any, slot: Any) -> tuple[Any, Any]:
         (power, spell, ages, sums, discarded), ((arrives, lost), outlasts) = carry, slot
         turns = (outlasts + lost) * (avoids * same).sum(axis=1)[:, None] + arrives * avoids
-        during = [spell.sum(axis=2), ages.sum(axis=2), product(power, other).T]
+        during = [weighed(spell), weighed(ages), product(power, other).T]
         sums += jnp.stack([*((outlasts + arrives + lost) * x for x in during), power.T * turns])
         moved = product(spell, matrix)
         spell, ages = moved * other[:, None], product(ages + power[None], matrix) * other[:, None]
@@ -191,14 +213,21 @@ def _in_flight(
     return sums, discarded, jnp.moveaxis(moved, 0, 2)
 
 
-def actions_of(matrix: Transitions, law: LawArrays, tallies: int = len(ValueColumn)) -> Actions:
-    """The actions of one system, with only the first `tallies` members of `ValueColumn`."""
+def actions_of(
+    matrix: Transitions, law: LawArrays, distortion: Distortion, tallies: int | None = None
+) -> Actions:
+    """The actions of one system.
+
+    Given `tallies`, so many columns follow the renewals: the first members of `ValueColumn`, and
+    zeros if there are more.
+    """
+    tallies = tallies or len(ValueColumn) + (distortion is not None)
     n, dtype = len(matrix), matrix.dtype
     (y, x), states, slots = wrong_pairs(n), np.arange(n), np.arange(1, len(law.pmf) + 1)
     last = slots == law.t_max
     endings = jnp.stack([law.pmf, jnp.where(last, law.lost, 0)], axis=1)
     (ends, duration), (remaining, outlasts) = _before_the_end(matrix, endings)
-    (carried, *sums), discarded, moved = _in_flight(matrix, endings, outlasts)
+    (carried, *sums), discarded, moved = _in_flight(matrix, distortion, endings, outlasts)
     late, lost = remaining.transpose(1, 2, 3, 0)  # each by [source now, source at the end, slot]
     duration += outlasts.sum()
 
@@ -210,8 +239,9 @@ def actions_of(matrix: Transitions, law: LawArrays, tallies: int = len(ValueColu
 
     def value(renewals: Array, *tallied: Any) -> Array:
         shape = renewals.shape[:-1]
-        columns = [jnp.broadcast_to(x, shape).astype(dtype) for x in (*tallied, 0, 0)[:tallies]]
-        return jnp.concatenate([renewals, jnp.stack(columns[::-1], axis=-1)], axis=-1)
+        columns = [jnp.broadcast_to(x, shape).astype(dtype) for x in tallied[:tallies]]
+        blank = np.zeros((*shape, tallies - len(columns)), dtype)
+        return jnp.concatenate([renewals, blank, jnp.stack(columns[::-1], axis=-1)], axis=-1)
 
     def sending(y: np.ndarray, x: np.ndarray, restart: Any) -> Array:
         right = ends[0, x, x][..., None] * renewal[x] + ends[1, x, y][..., None] * renewal[y]
@@ -238,6 +268,7 @@ def actions_of(matrix: Transitions, law: LawArrays, tallies: int = len(ValueColu
         mass=jnp.append(np.ones(n, dtype), chances),
         wait=value(matrix[x, y][..., None] * renewal[y], 1, 0, 0, 1, 0),
         send=sending(y, x, renewal[n:].reshape(n, n - 1, -1)),
+        weight=jnp.ones(y.shape, dtype) if distortion is None else distortion[x, y],
         carried=carried[y, x],
         per_age=jnp.eye(n * n + tallies, dtype=dtype)[ValueColumn.AGE],
         resting=Rest(value(stays, 1, 0, 0, 0, leaving.sum(axis=1)), leaving[:, None, None]),

@@ -15,10 +15,12 @@ from jax import Array
 from jaxtyping import Float, Int, Shaped
 
 from aoii_jax._model.laws import DelayLaw
+from aoii_jax._model.sources import Source
 from aoii_jax._xla.batches import Batched
 
 Scalar: TypeAlias = Shaped[Array, ""]
 Transitions: TypeAlias = Float[Array, "y y"]  # the source's matrix P
+Distortion: TypeAlias = Float[Array, "y y"] | None  # D[source, estimate]; None weighs all alike
 Values: TypeAlias = Float[Array, "y j column"]  # of each wrong pair, at one age
 Window: TypeAlias = Float[Array, "y slot j column"]  # the same, at several ages in a row
 Renewals: TypeAlias = Float[Array, "renewal column"]  # the value of each of the N² renewals
@@ -33,5 +35,11 @@ class LawArrays(NamedTuple):
     t_max: Int[Array, ""]
 
 
-def law_arrays(law: DelayLaw) -> Batched:
-    return Batched(LawArrays(law.pmf, law.lost, law.t_max), law.shape)
+def law_and_weights(law: DelayLaw, distortion: Array | None) -> tuple[Batched, Batched]:
+    weights = Batched(distortion, () if distortion is None else distortion.shape[:-2])
+    return Batched(LawArrays(law.pmf, law.lost, law.t_max), law.shape), weights
+
+
+def system_arrays(source: Source, law: DelayLaw, distortion: Array | None) -> tuple[Batched, ...]:
+    """The matrix, the law and the distortion, for `over_systems`."""
+    return Batched(source.matrix, source.shape), *law_and_weights(law, distortion)

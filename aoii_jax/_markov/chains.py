@@ -13,9 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from aoii_jax._markov.arrays import (
-    Transitions,
-)
+from aoii_jax._markov.arrays import Transitions
 from aoii_jax._xla.batches import long_scan
 from aoii_jax._xla.products import divide, pick, product
 

@@ -14,12 +14,7 @@ from jaxtyping import Bool, Float
 
 from aoii_jax._base.checks import eps
 from aoii_jax._markov.actions import Actions, ValueColumn, flipped, shifted
-from aoii_jax._markov.arrays import (
-    Renewals,
-    Scalar,
-    Sends,
-    Values,
-)
+from aoii_jax._markov.arrays import Renewals, Scalar, Sends, Values
 from aoii_jax._markov.chains import rarest
 from aoii_jax._markov.values import (
     LongRun,
@@ -81,7 +76,7 @@ def _improve_tail(
     slope = tail.slope[..., None]
     sending = actions.carried[..., None] + product(actions.discarded, slope)
     sending += flipped(product(actions.delivered.sum(axis=2), slope))
-    waiting = 1 + product(actions.stays_wrong, slope)
+    waiting = actions.weight[..., None] + product(actions.stays_wrong, slope)
     rising = growth * _margin(last, sending.repeat(2, axis=2), waiting.repeat(2, axis=2))
     past = lax.broadcasted_iota(growth.dtype, send.shape, 2) - age
     switch = (past >= 0) & (margin[..., None] + past * rising[..., None] > 0)
@@ -120,14 +115,21 @@ def improve(actions: Actions, price: Scalar, send: Sends, capped: Scalar) -> Ste
     fallen = weights[: actions.size**2, 0] - at_renewals(valued, window)[:, 0]
     bound = cost - jnp.where(stable, 0, jnp.maximum(fallen.max(), 0))
     # A tie can misplace a threshold by `blur` slots, which costs a transmission less than blur².
+    # Where errors weigh d, that is blur / d slots, and blur² / d.
+    lightest = jnp.where(actions.weight > 0, actions.weight, jnp.inf).min()
     blur = 2 * _TIES * eps(price) * price
-    bound -= run.means[ValueColumn.SENDS] * blur * blur
+    bound -= run.means[ValueColumn.SENDS] * blur * blur / lightest
+    # Bellman's inequality says nothing of a policy that stays wrong for ever, unless the age is
+    # capped. Such a policy costs infinitely much, unless some transmission is free of distortion
+    # and sure to leave the spell running.
+    ends = product(actions.send[..., : actions.size**2], actions.mass[:, None])[..., 0]
+    holds = tail_is_best & (capped | ((actions.carried > 0) | (ends >= rarest(ends))).all())
     # A rule that can stay wrong for ever has no values. It is mended by waiting at the last age.
     mended = send & (jnp.arange(last + 1) < last)[None, None]
     return Step(
         aoii=jnp.where(tail.traps, jnp.inf, run.means[ValueColumn.AGE]),
         rate=run.means[ValueColumn.SENDS],
-        bound=jnp.where(tail_is_best & ~tail.traps, bound, 0),
+        bound=jnp.where(holds & ~tail.traps, bound, 0),
         send=jnp.where(tail.traps, mended, better),
         stable=stable & ~tail.traps,
     )

@@ -13,18 +13,13 @@ from jax.custom_batching import sequential_vmap
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
 from aoii_jax._markov.actions import actions_of, as_table
-from aoii_jax._markov.arrays import (
-    LawArrays,
-    Scalar,
-    Transitions,
-    law_arrays,
-)
+from aoii_jax._markov.arrays import Distortion, LawArrays, Scalar, Transitions, system_arrays
 from aoii_jax._markov.chains import rarest
-from aoii_jax._markov.evaluation import evaluate_batch, nan_if_any_nan
+from aoii_jax._markov.evaluation import check_system, evaluate_batch, nan_if_any_nan
 from aoii_jax._markov.improvement import improve
-from aoii_jax._markov.sizes import at_once, check_size, largest_product
+from aoii_jax._markov.sizes import at_once, largest_product
 from aoii_jax._model.arguments import PRICE
-from aoii_jax._model.laws import DelayLaw, check_law
+from aoii_jax._model.laws import DelayLaw
 from aoii_jax._model.sources import Source, check_source
 from aoii_jax._xla.batches import Batched, over_systems
 from aoii_jax._xla.kernel import as_one_kernel, can_be_one_kernel
@@ -44,7 +39,8 @@ class OptimalRule(NamedTuple):
     Attributes:
         send: `send[..., age, source, estimate]` says whether to send on an idle link, for ages
             0…m. The last stands for all later ones.
-        aoii: the rule's exact long-run mean AoII, with no cap on the age.
+        aoii: the rule's exact long-run mean AoII, with no cap on the age. With a distortion, each
+            slot's age is weighted by it.
         rate: its transmissions per slot.
         cost: `aoii + price * rate`.
         lower_bound: no policy of any kind costs less, up to rounding.
@@ -71,12 +67,12 @@ def _tolerance(like: Array) -> float:
     return 1e-10 if like.dtype == np.float64 else 1e-4
 
 
-def _search(m: int, matrix: Transitions, law: LawArrays, price: Scalar) -> _Best:
+def _search(
+    m: int, matrix: Transitions, law: LawArrays, distortion: Distortion, price: Scalar
+) -> _Best:
     """Policy iteration with no cap. If that leaves a gap, the same with the age capped at m."""
-    actions, good = (
-        actions_of(matrix, law, tallies=3),
-        nan_if_any_nan(matrix, law.pmf, law.lost, price),
-    )
+    actions = actions_of(matrix, law, distortion, tallies=3)
+    good = nan_if_any_nan(matrix, law.pmf, law.lost, distortion, price)
     arrives, tolerance = law.pmf.sum() > 0, _tolerance(price)
     # A bound at one price holds at any higher one, where the values could overflow.
     price = jnp.minimum(price, rarest(price) ** -0.25)
@@ -111,48 +107,52 @@ def _search(m: int, matrix: Transitions, law: LawArrays, price: Scalar) -> _Best
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _best(m: int, source: Source, law: DelayLaw, price: Array) -> _Best:
+def _best(m: int, source: Source, law: DelayLaw, weights: Array | None, price: Array) -> _Best:
     search = jit()(functools.partial(_search, m))
 
     def in_one_kernel(*system: Any) -> _Best:
         return as_one_kernel(lambda x: search(*x), system)
 
-    def laid_out(layout: DeviceLayout, source: Source, law: DelayLaw, price: Array) -> _Best:
+    def laid_out(layout: DeviceLayout, system: Any, price: Array) -> _Best:
         one: Callable[..., _Best] = search
         side_by_side = at_once(source.size, law.width, m, layout.tile_entries)
         if layout.systems_in_turn:  # their searches differ widely in length
             small = can_be_one_kernel(largest_product(source.size, law.width))
             one, side_by_side = sequential_vmap(in_one_kernel if small else search), 1
-        systems = Batched(source.matrix, source.shape), law_arrays(law), Batched(price, price.shape)
-        return over_systems(one, side_by_side, *systems)
+        return over_systems(one, side_by_side, *system_arrays(*system), Batched(price, price.shape))
 
-    return with_layout(laid_out, source, law, price)
+    return with_layout(laid_out, (source, law, weights), price)
 
 
 @_best.defjvp
 def _best_jvp(m: int, primals: Any, tangents: Any) -> tuple[_Best, _Best]:
     """By the envelope theorem, the rule stays as it is. The bound moves with the cost."""
-    best, (source, law, price) = _best(m, *primals), primals
+    best = _best(m, *primals)
     fixed = functools.partial(evaluate_batch, send=best.send, every_age=True)
-    moved = jax.jvp(fixed, (source, law), tangents[:2])[1]
-    price = checks.expand(price, best.rate.ndim)
+    moved = jax.jvp(fixed, primals[:3], tangents[:3])[1]
+    price = checks.expand(primals[3], best.rate.ndim)
     good = 1 + 0 * price
-    cost = moved.aoii + price * moved.rate + tangents[2].reshape(price.shape) * best.rate
+    cost = moved.aoii + price * moved.rate + tangents[3].reshape(price.shape) * best.rate
     none = np.zeros(best.send.shape, jax.dtypes.float0)
     return best, _Best(none, moved.aoii * good, moved.rate * good, cost)  # type: ignore[arg-type]
 
 
 @jit("m")
-def _optimal_rule(m: int, source: Source, law: DelayLaw, price: Array) -> OptimalRule:
+def _optimal_rule(m: int, system: Any, price: Array) -> OptimalRule:
     price = PRICE.mask(price)
-    send, aoii, rate, bound = _best(m, source, law, price)
+    send, aoii, rate, bound = _best(m, *system, price)
     cost = aoii + checks.expand(price, rate.ndim) * rate
     certified = (bound >= cost * (1 - _tolerance(cost))) & (bound <= cost * (1 + _tolerance(cost)))
     return OptimalRule(send, aoii, rate, cost, jnp.minimum(bound, cost), certified)
 
 
 def optimal_rule(
-    source: Source | Numbers, law: DelayLaw, price: Numbers = 0.0, *, m: int = 128
+    source: Source | Numbers,
+    law: DelayLaw,
+    price: Numbers = 0.0,
+    *,
+    m: int = 128,
+    distortion: Numbers | None = None,
 ) -> OptimalRule:
     """The rule with the least `aoii + price * rate`, for any source, with no cap on the age.
 
@@ -165,6 +165,9 @@ def optimal_rule(
         price: the cost of one transmission, in slots of AoII.
         m: the last age that the rule can tell from later ones, from 1 to a million. It is static
             under `jit`. Slow sources at high prices need more: see `certified`.
+        distortion: `distortion[..., source, estimate]` weighs each kind of error, and `aoii` is
+            then the mean of that weight times the age. It is 0 on the diagonal, and nowhere
+            negative. By default every error weighs 1.
 
     Returns:
         An `OptimalRule`, in the shape that the arguments broadcast to.
@@ -176,8 +179,13 @@ def optimal_rule(
         (0.3279, True)
         >>> int(rule.send[:, 1, 0].argmax()), int(rule.send[:, 0, 1].argmax())
         (4, 1)
+
+        If a missed 1 weighs ten times as much as a false one, both are sent at once:
+
+        >>> rule = aj.optimal_rule(aj.two_state(0.05, 0.35), law, 8.0, distortion=[[0, 1], [10, 0]])
+        >>> round(float(rule.cost), 4), bool(rule.send[1, 1, 0])
+        (1.8619, True)
     """
-    source, law, checked = check_source(source), check_law(law), PRICE.check(price)
-    checks.batch_shape(source=source.shape, law=law.shape, price=checked.shape)
-    check_size(source.size, law.width)
-    return _optimal_rule(checks.static_count("m", m, MAX_M), source, law, checked)
+    checked = PRICE.check(price)
+    system = check_system(check_source(source), law, distortion, price=checked.shape)
+    return _optimal_rule(checks.static_count("m", m, MAX_M), system, checked)

@@ -16,14 +16,10 @@ from jaxtyping import Float
 
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
-from aoii_jax._markov.arrays import (
-    LawArrays,
-    Transitions,
-    law_arrays,
-)
+from aoii_jax._markov.arrays import Distortion, LawArrays, Transitions, law_and_weights
 from aoii_jax._markov.chains import eliminate, stationary
 from aoii_jax._model.laws import DelayLaw, check_law
-from aoii_jax._model.sources import Source, Symmetric, check_source
+from aoii_jax._model.sources import Markov, Source, Symmetric, check_distortion, check_source
 from aoii_jax._xla.batches import Batched, over_systems
 from aoii_jax._xla.products import product
 from aoii_jax._xla.typed import jit
@@ -48,9 +44,7 @@ class Periodic(NamedTuple):
 class _CycleStarts(NamedTuple):
     matrix: Transitions
     sent: Float[Array, "x"]  # the law of x
-    unrelated: Float[
-        Array, "x y"
-    ]  # the law of the case when the estimate says nothing of the source
+    unrelated: Float[Array, "x y"]  # the case's law, if the estimate says nothing of the source
     following: np.ndarray  # [estimate, source]: the case in which the next cycle begins
 
 
@@ -71,25 +65,30 @@ def _lumped(p: Array, states: Array) -> _CycleStarts:
 
 
 def _slot(
-    matrix: Transitions, estimates: int
+    matrix: Transitions, estimates: int, distortion: Distortion
 ) -> tuple[Float[Array, "estimate entry entry"], np.ndarray]:
     """One slot, for each estimate that can follow it, and the entries that conserve probability.
 
     It acts on a row of three blocks and four totals. By the source's state, the blocks hold its
     law, the mean age gained in this cycle, and the chance that the first spell goes on. The totals
-    are what the last two blocks have lost, and their sums over the slots.
+    are what the last two blocks have lost, and their sums over the slots, weighted by the
+    distortion.
     """
     n = len(matrix)
     right = np.eye(n)[:estimates, None]
     moves = jnp.broadcast_to(matrix, (estimates, n, n))
     wrong = moves * (1 - right).astype(matrix.dtype)
     ends = matrix.T[:estimates, :, None]
-    none, zero, one = jnp.zeros_like(moves), jnp.zeros_like(ends), jnp.ones_like(ends)
+    none, zero = jnp.zeros_like(moves), jnp.zeros_like(ends)
+    gained, weight = zero, jnp.ones_like(ends)
+    if distortion is not None:
+        # The estimate is known only after the move, so the sums count the slot that follows it.
+        gained = weight = product(wrong, distortion.T[..., None])
     totals = np.eye(4, 3 * n + 4, 3 * n, dtype=matrix.dtype)[None].repeat(estimates, axis=0)
     rows = [
-        [moves, wrong, none, zero, zero, zero, zero],
-        [none, wrong, none, ends, zero, one, zero],
-        [none, none, wrong, zero, ends, zero, one],
+        [moves, wrong, none, zero, zero, gained, zero],
+        [none, wrong, none, ends, zero, weight, zero],
+        [none, none, wrong, zero, ends, zero, weight],
     ]
     step = jnp.concatenate([*(jnp.concatenate(row, axis=2) for row in rows), totals], axis=1)
     group = np.append(np.arange(3).repeat(n), [1, 2, 3, 4])
@@ -103,10 +102,12 @@ def _by_source(
     return product(rows.swapaxes(0, 1), step[: rows.shape[1]]).swapaxes(0, 1)
 
 
-def _cycle(cases: _CycleStarts, law: LawArrays, period: Array) -> tuple[Any, Any, Any]:
+def _cycle(
+    cases: _CycleStarts, law: LawArrays, distortion: Distortion, period: Array
+) -> tuple[Any, Any, Any]:
     """Each case's row as the cycle ends, with a delivery and with a discard, and its length."""
     n, estimates, sources = len(cases.matrix), len(cases.following), len(cases.sent)
-    step, conserved = _slot(cases.matrix, estimates)
+    step, conserved = _slot(cases.matrix, estimates, distortion)
     diagonal = np.eye(3 * n + 4, dtype=bool)[None]
     # Rounding 1 − p would bias every slot alike, so a state that is seldom left loses p instead.
     leaving = jnp.where(conserved & ~diagonal, step, 0).sum(axis=2)[:, None]
@@ -143,10 +144,10 @@ def _cycle(cases: _CycleStarts, law: LawArrays, period: Array) -> tuple[Any, Any
     return done + held, law.lost * lost, length + law.lost * (law.t_max + idle[1])
 
 
-def _one_system(source: Any, law: LawArrays, period: Array) -> Periodic:
+def _one_system(source: Any, law: LawArrays, distortion: Distortion, period: Array) -> Periodic:
     cases = _lumped(*source) if isinstance(source, tuple) else _every_case(source)
     n, sources, count = len(cases.matrix), len(cases.sent), cases.unrelated.size
-    delivered, lost, length = _cycle(cases, law, period)
+    delivered, lost, length = _cycle(cases, law, distortion, period)
     following = jax.nn.one_hot(cases.following, count, dtype=length.dtype)
 
     def by_case(block: int) -> tuple[Array, Array]:
@@ -165,7 +166,9 @@ def _one_system(source: Any, law: LawArrays, period: Array) -> Periodic:
     # Each slot of age that a cycle hands on is paid for in every slot that the spell has left.
     _, ended, cost, slots = (delivered + lost)[..., 3 * n :].reshape(count, 4).T
     spell = eliminate(jnp.add(*by_case(2)), ended)
-    endless = spell.into_roots(jnp.ones_like(slots)[:, None])
+    # An endless spell is free if all its errors are.
+    dear = jnp.ones_like(slots[:, None]) if distortion is None else spell.totals(slots[:, None])
+    endless = spell.into_roots(dear)
     remaining = spell.totals(jnp.concatenate([slots[:, None], endless], axis=1))
     later, endless = product(product(weights, jnp.add(*by_case(1))), remaining)[0]
     aoii = ((weights[0] * cost).sum() + later) / length
@@ -173,22 +176,25 @@ def _one_system(source: Any, law: LawArrays, period: Array) -> Periodic:
 
 
 @jit()
-def _periodic(source: Source, law: DelayLaw, period: Array) -> Periodic:
-    lumps = isinstance(source, Symmetric)
-    leaves = (source.p, source.states) if isinstance(source, Symmetric) else source.matrix
-    size = 3 if lumps else source.size
+def _periodic(source: Source, law: DelayLaw, weights: Array | None, period: Array) -> Periodic:
+    if isinstance(source, Symmetric):
+        size, matrix = 3, Batched((source.p, source.states), source.shape)
+    else:
+        size, matrix = source.size, Batched(source.matrix, source.shape)
     # With one law the slots are not copied for each system.
     entries = size**4 + 20 * size**3 + law.width * (law.lost.size > 1)
     return over_systems(
         _one_system,
         _TILE_ENTRIES // entries,
-        Batched(leaves, source.shape),
-        law_arrays(law),
+        matrix,
+        *law_and_weights(law, weights),
         Batched(lax.stop_gradient(PERIOD.mask(period)), period.shape),
     )
 
 
-def periodic(source: Source | Numbers, law: DelayLaw, period: Numbers) -> Periodic:
+def periodic(
+    source: Source | Numbers, law: DelayLaw, period: Numbers, *, distortion: Numbers | None = None
+) -> Periodic:
     """The exact cost of sending by a clock: each tick that finds the link free sends.
 
     Args:
@@ -196,6 +202,7 @@ def periodic(source: Source | Numbers, law: DelayLaw, period: Numbers) -> Period
         law: the delays. If no update ever arrives, the receiver keeps its first estimate, which is
             drawn from the source's stationary law.
         period: the slots between ticks, a whole number from 1 to 10¹⁵.
+        distortion: the weight of each kind of error, as in `optimal_rule`.
 
     Returns:
         `aoii` and `rate`, in the shape that the arguments broadcast to.
@@ -206,7 +213,11 @@ def periodic(source: Source | Numbers, law: DelayLaw, period: Numbers) -> Period
         (0.8022, 0.2)
     """
     source, law, period = check_source(source), check_law(law), PERIOD.check(period)
-    checks.batch_shape(source=source.shape, law=law.shape, period=period.shape)
-    if isinstance(source, Symmetric):  # one compilation serves every number of states
+    weights = None if distortion is None else check_distortion(distortion, source.size)
+    weighted = () if weights is None else weights.shape[:-2]
+    checks.batch_shape(source=source.shape, law=law.shape, period=period.shape, distortion=weighted)
+    if weights is not None:
+        source = Markov(source.matrix)
+    elif isinstance(source, Symmetric):  # one compilation serves every number of states
         source = Symmetric(source.p, source.states, None)
-    return _periodic(source, law, period)
+    return _periodic(source, law, weights, period)

@@ -7,21 +7,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from aoii_jax import _symmetric
-from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
 from aoii_jax._markov.actions import Actions, actions_of
 from aoii_jax._markov.arrays import (
+    Distortion,
     LawArrays,
     Scalar,
     Transitions,
     Values,
-    law_arrays,
+    Window,
+    system_arrays,
 )
-from aoii_jax._markov.evaluation import nan_if_any_nan, statistics
-from aoii_jax._markov.sizes import at_once, check_size
+from aoii_jax._markov.evaluation import check_system, nan_if_any_nan, statistics
+from aoii_jax._markov.sizes import at_once
 from aoii_jax._markov.values import tail_of
 from aoii_jax._model.arguments import TAU
-from aoii_jax._model.laws import DelayLaw, check_law
+from aoii_jax._model.laws import DelayLaw
 from aoii_jax._model.sources import Markov, Source, check_source
 from aoii_jax._symmetric import RuleStatistics
 from aoii_jax._xla.batches import Batched, long_scan, over_systems
@@ -48,7 +49,7 @@ def _long_wait(actions: Actions, age: Scalar, slots: Scalar, later: Values, stat
         total = stays.sum(axis=2, keepdims=True) + own[..., :count].sum(axis=2, keepdims=True)
         return left // 2, age, later, 2 * length, stays / total, own / total, lasts
 
-    one, lasts = jnp.ones_like(age), jnp.ones_like(later[..., :1])
+    one, lasts = jnp.ones_like(age), actions.weight[..., None]
     carry = slots, age, later, one, actions.stays_wrong, actions.wait, lasts
     if static:
         carry = long_scan(lambda x, _: (double(x), None), carry, None, _DOUBLINGS)[0]
@@ -57,10 +58,9 @@ def _long_wait(actions: Actions, age: Scalar, slots: Scalar, later: Values, stat
     return carry[2]
 
 
-def _one_threshold(
-    static: bool, matrix: Transitions, law: LawArrays, tau: Scalar
-) -> RuleStatistics:
-    actions, sends = actions_of(matrix, law), tau < 2.0**_DOUBLINGS
+def threshold_window(actions: Actions, tau: Scalar, static: bool) -> Window:
+    """The values of a threshold at the first ages. A gradient needs the loops `static`."""
+    sends = tau < 2.0**_DOUBLINGS
     top = jnp.where(sends, jnp.maximum(tau, 1), 1)
     tail = tail_of(actions, jnp.full(actions.carried.shape, sends))
 
@@ -73,34 +73,44 @@ def _one_threshold(
 
     beyond = _long_wait(actions, top, jnp.maximum(top - actions.width - 1, 0), in_tail(top), static)
     _, window = lax.scan(step, beyond, jnp.arange(1, actions.width + 1.0), reverse=True)
-    good = nan_if_any_nan(matrix, law.pmf, law.lost, jnp.minimum(tau, 1))
-    return statistics(actions, window.swapaxes(0, 1), tau == 0, good)
+    return window.swapaxes(0, 1)
+
+
+def _one_threshold(
+    static: bool, matrix: Transitions, law: LawArrays, distortion: Distortion, tau: Scalar
+) -> RuleStatistics:
+    actions = actions_of(matrix, law, distortion)
+    good = nan_if_any_nan(matrix, law.pmf, law.lost, distortion, jnp.minimum(tau, 1))
+    return statistics(actions, threshold_window(actions, tau, static), tau == 0, good)
 
 
 @jit()
-def _thresholds(source: Source, law: DelayLaw, tau: Array) -> RuleStatistics:
-    def batch(static: bool, source: Source, law: DelayLaw, tau: Array) -> RuleStatistics:
+def _thresholds(system: Any, tau: Array) -> RuleStatistics:
+    def batch(static: bool, system: Any, tau: Array) -> RuleStatistics:
+        source, law, _ = system
         return over_systems(
             functools.partial(_one_threshold, static),
             at_once(source.size, law.width, 0),
-            Batched(source.matrix, source.shape),
-            law_arrays(law),
+            *system_arrays(*system),
             Batched(lax.stop_gradient(TAU.mask(tau)), tau.shape),
         )
 
     quick = differentiated_as(functools.partial(batch, True))(functools.partial(batch, False))
-    return quick(source, law, tau)
+    return quick(system, tau)
 
 
-def evaluate_threshold(source: Source, law: DelayLaw, tau: Numbers) -> RuleStatistics:
+def evaluate_threshold(
+    source: Source | Numbers, law: DelayLaw, tau: Numbers, *, distortion: Numbers | None = None
+) -> RuleStatistics:
     """`evaluate_rule` for sending from age `tau` on, however large that is."""
-    source, law, checked = check_source(source), check_law(law), TAU.check(tau)
-    checks.batch_shape(p=source.shape, law=law.shape, tau=checked.shape)
-    check_size(source.size, law.width)
-    return _thresholds(source, law, checked)
+    checked = TAU.check(tau)
+    system = check_system(check_source(source), law, distortion, tau=checked.shape)
+    return _thresholds(system, checked)
 
 
-def expected_aoii(p: Source | Numbers, law: DelayLaw, tau: Numbers) -> Array:
+def expected_aoii(
+    p: Source | Numbers, law: DelayLaw, tau: Numbers, *, distortion: Numbers | None = None
+) -> Array:
     """The long-run mean AoII of transmitting whenever the link is idle and the AoII is ≥ `tau`.
 
     Where it depends on the first estimate, as it does for `tau=inf`, the source starts in its
@@ -110,6 +120,7 @@ def expected_aoii(p: Source | Numbers, law: DelayLaw, tau: Numbers) -> Array:
         p: any `Source`, or the flip probability of a symmetric one with two states.
         law: the delays.
         tau: whole numbers or `inf`: 0 always transmits and `inf` never does.
+        distortion: the weight of each kind of error, as in `optimal_rule`.
 
     Returns:
         The AoII in slots, in the shape that the arguments broadcast to. It is infinite if the
@@ -120,8 +131,8 @@ def expected_aoii(p: Source | Numbers, law: DelayLaw, tau: Numbers) -> Array:
         >>> round(float(aj.expected_aoii(aj.two_state(0.05, 0.35), law, tau=3)), 4)
         0.3676
     """
-    if isinstance(p, Markov):
-        return evaluate_threshold(p, law, tau).aoii
+    if isinstance(p, Markov) or distortion is not None:
+        return evaluate_threshold(p, law, tau, distortion=distortion).aoii
     return _symmetric.expected_aoii(p, law, tau)
 
 

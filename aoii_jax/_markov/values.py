@@ -14,13 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int, Shaped
 
 from aoii_jax._markov.actions import Actions, ValueColumn, flipped, shifted, wrong_pairs
-from aoii_jax._markov.arrays import (
-    Renewals,
-    Scalar,
-    Sends,
-    Values,
-    Window,
-)
+from aoii_jax._markov.arrays import Renewals, Scalar, Sends, Values, Window
 from aoii_jax._markov.chains import EliminatedChain, eliminate, rarest
 from aoii_jax._xla.batches import long_scan
 from aoii_jax._xla.products import pick, product, ratio_where
@@ -66,20 +60,19 @@ def tail_of(actions: Actions, send: Shaped[Array, "y j"], growth: Scalar | float
         return (kept + new * same[source, :, None]).reshape(send.size, send.size)
 
     own = pairs(_mix(send, actions.send, actions.wait))
-    carried = pairs(_mix(send, actions.carried, jnp.ones_like(actions.carried)))
+    carried = pairs(_mix(send, actions.carried, actions.weight))
     exits = (own[:, : n * n] * actions.mass[None]).sum(axis=1)
     chain = eliminate(steps(actions.delivered, actions.discarded), exits)
     first = chain.totals(
         jnp.stack([carried, own[:, ValueColumn.SENDS], own[:, ValueColumn.SLOTS]], axis=1)
     )
-    slope, sends, duration = first.T
+    slope, traps = first[:, 0], actions.traps
     elapsed = steps(actions.delivered * slots, actions.discarded * actions.t_max)
     own += growth * product(elapsed, slope[:, None]) * actions.per_age[None]
-    if own.shape[1] == n * n + len(ValueColumn):
-        trapped = jnp.stack(
-            [ratio_where(sends, duration, chain.roots), jnp.ones_like(sends)], axis=1
-        )
-        own = own.at[:, n * n : n * n + 2].set(chain.into_roots(trapped))
+    if kept := max(traps.stop - traps.start, 0):
+        # The distortion, the transmissions and the slots of an endless spell, each per slot.
+        per_slot = ratio_where(first[:, -kept:], first[:, -1:], chain.roots[:, None])
+        own = own.at[:, traps].set(chain.into_roots(per_slot))
     base = chain.totals(own).reshape(n, n - 1, -1)
     return Tail(base, slope.reshape(n, n - 1), chain.roots.any())
 
@@ -129,7 +122,7 @@ def long_run(actions: Actions, renewals: Renewals) -> LongRun:
     """The mean per slot of each `ValueColumn`: its total between renewals, over their slots."""
     count, mass = actions.size**2, actions.mass
     steps, tallies = renewals[:, :count], renewals[:, count:]
-    traps = tallies.shape[1] == len(ValueColumn)
+    traps = tallies.shape[1] >= len(ValueColumn)
     exits = tallies[:, ValueColumn.TRAPPED] if traps else jnp.zeros_like(mass)
     chain = eliminate(steps, exits, mass=mass, time=tallies[:, ValueColumn.SLOTS])
     cycles = chain.totals(tallies)
@@ -138,5 +131,5 @@ def long_run(actions: Actions, renewals: Renewals) -> LongRun:
     scale = lax.stop_gradient(jnp.maximum(by_class.max(axis=0, keepdims=True), rarest(mass)))
     means = scale * chain.totals(chain.into_roots(by_class / scale * mass[:, None]))
     if traps:
-        means = jnp.concatenate([cycles[:, :2], means[:, 2:]], axis=1)
+        means = means.at[:, actions.traps].set(cycles[:, actions.traps])
     return LongRun(chain, by_class, product(actions.start[None], means[: actions.size])[0])

@@ -25,6 +25,7 @@ LEAVING = Domain("p", "in (0, 1 - 1/states]", lambda x: is_positive(x) & (x < 1)
 RISE = Domain("rise", "in (0, 1]", lambda x: is_positive(x) & (x <= 1), True)
 FALL = RISE._replace(name="fall")
 MATRIX = checks.non_negative("matrix")._replace(allowed="probabilities, none negative")
+DISTORTION = checks.non_negative("distortion")._replace(allowed="finite numbers, none negative")
 
 
 class Source:
@@ -264,6 +265,29 @@ def check_source(source: "Source | Numbers") -> Source:
         return symmetric(P.check(source))
     dtype = checks.working_dtype()
     return tree_map(lambda x: x if x.dtype == dtype else jnp.asarray(x, dtype), source)
+
+
+def check_distortion(distortion: Numbers, states: int) -> Any:
+    """The weights `[..., source, estimate]` of the errors, in the working precision.
+
+    A bad traced matrix cannot raise, and becomes NaN throughout.
+    """
+    weights = DISTORTION.check(distortion)
+    if weights.shape[-2:] != (states, states):
+        raise ValueError(
+            f"distortion must have a row for each state of the source and a column for each "
+            f"estimate, so the shape ({states}, {states}), got {weights.shape}"
+        )
+    good = (weights == 0) | ~np.eye(states, dtype=bool)[(None,) * (weights.ndim - 2)]
+    if checks.is_traced(weights):
+        good = (good & DISTORTION.accepts(weights)).all(axis=(-2, -1), keepdims=True)
+        return weights * jnp.where(good, 1, jnp.nan).astype(weights.dtype)
+    if not np.all(good):
+        raise ValueError(
+            "distortion must be 0 on its diagonal, where the estimate is right, got "
+            + checks.first_bad(np.asarray(weights), np.asarray(good))
+        )
+    return weights
 
 
 class SourceFamily(NamedTuple):
