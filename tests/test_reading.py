@@ -14,6 +14,7 @@ from aoii_jax._reading.table import Batch, Table
 from aoii_jax.delays._probes import ReadOptions
 from aoii_jax.delays._tables.table import read_table
 from aoii_jax.states._columns import find_columns
+from aoii_jax.states._request import request_of
 
 
 class InMemory(Table):
@@ -26,17 +27,14 @@ class InMemory(Table):
     def batches(self, *columns):
         yield Batch(list(range(1, len(self.cells[0]) + 1)), [self.cells[i] for i in columns])
 
-    def sample(self, at):
-        return self.cells[at]
-
 
 def test_any_source_of_rows_feeds_both_readers():
     table = InMemory(
         device="a a a", time="08:00 08:01 08:02", state="on off on", rtt_ms="5 timeout 7"
     )
-    found = find_columns(table, None, None, [], is_cut=False)
+    found = find_columns(table, request_of(states.read.__kwdefaults__))
     assert (found.entities, found.time, found.state) == ([0], [1], 2)
-    probes = read_table(table, ReadOptions(*[None] * 6, frozenset(), None))
+    probes = read_table(table, ReadOptions(*[None] * 6, frozenset(), None, []))
     np.testing.assert_array_equal(probes.values, [5, np.nan, 7])
     assert (probes.column, probes.hosts) == ("rtt_ms", ["a"])
 

@@ -267,7 +267,7 @@ def test_day_and_month():
         (table("time,state", "{t},{x}"), {"entity": "a"}, "no column names an entity"),
         (table("time,co2", "{t},4{i}"), {}, "'co2' has 80 distinct values.*`above`"),
         (table("time,a,b", "{t},{x},{x}"), {}, "pass `column` with one of 1: 'time', 2: 'a'"),
-        (table("from,to,state", "{t},{t},{x}"), {}, "pass `time`"),
+        (table("a,b,state", "{t},{t},{x}"), {}, "pass `time`"),
         (table("time,state", "{t},unknown"), {}, "no row has a reading"),
         (table("time", "{t}"), {}, "no column of states"),
         (table("time,state", "{t},{x}") + "later,1\n", {}, "line 82: 'later' is not a time"),

@@ -11,6 +11,10 @@ from aoii_jax._model.clock import Clock
 if TYPE_CHECKING:
     from aoii_jax.delays import Samples, Slotted
 
+Where = Annotated[
+    list[str] | None, text("COLUMN=A,B", "Keep only the rows with these values. Repeatable.")
+]
+
 
 @dataclasses.dataclass
 class SlotOptions:
@@ -45,6 +49,7 @@ class FileOptions:
     sent: Annotated[str | None, text("NAME", "The column of times of sending.")] = None
     received: Annotated[str | None, text("NAME", "The column of times of arrival.")] = None
     sequence: Annotated[str | None, text("NAME", "A column whose gaps are losses, or none.")] = None
+    where: Where = None
 
 
 def read_samples(path: str, file: FileOptions) -> "Samples":

@@ -62,7 +62,8 @@ def _called(taker: Any, given: dict[str, Any]) -> Any:
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take a dataclass of options as one parameter, listed under its `heading`."""
-    parameters = list(_flattened(command))
+    # Two groups may share an option, and then both are given its value.
+    parameters = list({x.name: x for x in _flattened(command)}.values())
 
     @functools.wraps(command)
     def wrapper(**given: Any) -> None:

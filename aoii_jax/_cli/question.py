@@ -9,7 +9,7 @@ from aoii_jax._base.words import refuse
 from aoii_jax._cli.delay_options import FileOptions, SlotOptions
 from aoii_jax._cli.link import LawOptions, law_from
 from aoii_jax._cli.options import text
-from aoii_jax._cli.state_options import StateOptions, log_from
+from aoii_jax._cli.state_options import StateOptions, log_from, sharing_where
 from aoii_jax._model.sources import SOURCES
 
 
@@ -109,5 +109,6 @@ class QuestionOptions:
     def arguments(self) -> dict[str, Any]:
         given = vars(self.goal) | vars(self.how)
         arguments = {name: x for name, x in given.items() if x is not None}
-        arguments["source"] = _source_from(self.source, self.record)
-        return arguments | law_from(self.law, self.clock, self.file)
+        with sharing_where(self.record, self.file, self.record.states, self.law.delays):
+            arguments["source"] = _source_from(self.source, self.record)
+            return arguments | law_from(self.law, self.clock, self.file)

@@ -1,9 +1,12 @@
 """The options that say how to read a state log."""
 
+import contextlib
 import dataclasses
-from typing import TYPE_CHECKING, Annotated
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any
 
 from aoii_jax._base.words import as_options, refuse
+from aoii_jax._cli.delay_options import FileOptions, Where
 from aoii_jax._cli.options import text
 
 if TYPE_CHECKING:
@@ -25,6 +28,11 @@ class LogOptions:
     entity: Annotated[
         list[str] | None, text("ID", "The source to read, in a log of several. Repeatable.")
     ] = None
+    entity_column: Annotated[str | None, text("NAME", "The column that names the sources.")] = None
+    where: Where = None
+    end: Annotated[str | None, text("NAME", "The column where each interval ends, or none.")] = None
+    duration: Annotated[str | None, text("NAME", "The column of the intervals' lengths.")] = None
+    hold: Annotated[str | None, text("TIME", "Each row is a trigger, on for this long.")] = None
     above: Annotated[float | None, text("X", "Cut a number into two states here.")] = None
     sample_period: Annotated[
         str | None, text("TIME", "The time between samples, where the log does not show it.")
@@ -61,23 +69,43 @@ class StateOptions(LogOptions, _Named):
     """For a command in which --column and --decimal are those of the delays."""
 
 
+def log_keywords(options: LogOptions) -> dict[str, Any]:
+    """The same as arguments of `states.read`."""
+    renamed = {"sample_period": "period", "log_kind": "kind"}
+    names = (field.name for field in dataclasses.fields(LogOptions))
+    return {renamed.get(name, name): getattr(options, name) for name in names}
+
+
 def read_log(path: str, options: LogOptions, column: str | None, decimal: str | None) -> "Log":
     from aoii_jax.states import read
 
-    return read(
-        path,
-        column=column,
-        time=options.time,
-        entity=options.entity,
-        above=options.above,
-        period=options.sample_period,
-        kind=options.log_kind,
-        missing=options.missing or (),
-        max_gap=options.max_gap,
-        date_order=options.date_order,
-        time_unit=options.time_unit,
-        decimal=decimal,
-    )
+    return read(path, column=column, decimal=decimal, **log_keywords(options))
+
+
+@contextlib.contextmanager
+def sharing_where(
+    record: LogOptions, file: FileOptions, states: object, delays: object
+) -> Iterator[None]:
+    """Read both files within this. Each --where then goes to every file that has its column.
+
+    `states` and `delays` are the files' names, or None for one that was not given.
+    """
+    from aoii_jax._reading.where import conditions_of
+
+    shared: list[Any] = conditions_of(file.where) if states and delays else []
+    for condition in shared:
+        if condition.column.isdecimal():
+            raise ValueError("with two files, --where needs a column's title and not its number")
+        condition.is_shared = True
+    if not (states or delays):
+        refuse("needs --states or --delays", where=file.where)
+    record.where = (shared or record.where) if states else None
+    file.where = (shared or file.where) if delays else None
+    yield
+    for condition in (x for x in shared if not x.was_applied):
+        raise ValueError(
+            f"--where: neither {states} nor {delays} has a column {condition.column!r}"
+        )
 
 
 def log_from(options: StateOptions) -> "Log | None":

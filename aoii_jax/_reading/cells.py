@@ -45,6 +45,18 @@ def tidy(cell: str) -> str:
     return cell.strip().strip("\x1a").lstrip("'").casefold()
 
 
+def plain_number(cell: str) -> str | None:
+    """One spelling for 1, 1.0 and 1,00. With three decimals, a comma may mark thousands."""
+    if not re.fullmatch(r"[-+]?\d{1,30}(\.\d{0,30}|,(\d\d?|\d{4,30}))?(e[-+]?\d\d?)?", cell):
+        return None
+    return f"{(Decimal(cell.replace(',', '.')) + 0).normalize():f}"
+
+
+def key_of(cell: str) -> str:
+    """What two cells share if they are the same word or the same number."""
+    return plain_number(tidy(cell)) or tidy(cell)
+
+
 def parse_number(text: str) -> Number | None:
     match = _NUMBER.fullmatch(text)
     if match is None or (match[4] and match[4] not in UNITS):

@@ -64,8 +64,8 @@ def best_titled(
     return next(filter(None, found), [])
 
 
-def chosen(table: Table, choice: str | int, argument: str) -> int:
-    """The place of the column that a user gave as `argument`, by title or by number from 1.
+def place_of(table: Table, choice: str | int) -> int | None:
+    """The place of the column that a user gave, by title or by number from 1.
 
     The title may be given whole, without what it has in brackets, or without its unit.
     """
@@ -74,8 +74,14 @@ def chosen(table: Table, choice: str | int, argument: str) -> int:
     for candidates in (titles, short, list(map(without_unit, table.header or []))):
         if candidates.count(tidy(str(choice))) == 1:
             return candidates.index(tidy(str(choice)))
-    if str(choice).isdecimal() and 1 <= int(choice) <= table.width:
-        return int(choice) - 1
+    is_number = str(choice).isdecimal() and 1 <= int(choice) <= table.width
+    return int(choice) - 1 if is_number else None
+
+
+def chosen(table: Table, choice: str | int, argument: str) -> int:
+    """The same, or an error that names the `argument` and lists the columns."""
+    if (at := place_of(table, choice)) is not None:
+        return at
     raise ValueError(
         f"{named(argument)} {choice!r} is not exactly one of the columns, which are "
         + table.listed()

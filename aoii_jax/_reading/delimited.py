@@ -26,6 +26,7 @@ class DelimitedTable(Table):
     ) -> None:
         super().__init__(layout.header, layout.width, decimal)
         self.text, self.layout, self.known = text, layout, known
+        self.notes, self.code_page = text.notes, text.code_page
         self.usual_mark = "," if layout.delimiter == ";" else "."
         self._header = [tidy(title) for title in layout.header or []]
         above = [line for number, line in text.head if number < layout.first_line]

@@ -13,11 +13,12 @@ MAX_DOCUMENT = 1 << 28
 
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 _OBJECTS = re.compile(r'[\s\[]*\{\s*["}]|\s*\[[\s\[]*(?:"|\]\s*$)')
-_NUMBERS = re.compile(r"\s*\[(?:[-+\d.eE\s,\[]|\](?!\s*\[)|null|NaN)*\w{0,3}")
+_NUMBERS = re.compile(r"\s*\[(?:[-+\d.eE\s,\[]|\](?!\s*[\[\d])|null|NaN)*\w{0,3}")
 _COMMENT = re.compile(r"^ *(?:#|//).*", re.MULTILINE)
 _SPACE = re.compile(r"[\s,\x1a]*")
 _BATCH = 1 << 9
 _MOST_KEYS = 1000
+_CUT = "the last line is cut short, and was left out"
 
 Record = dict[str, Any]
 
@@ -41,7 +42,7 @@ class JsonValues:
     """The values at the top of a file, or in the arrays there. It can be gone through again."""
 
     def __init__(self, text: Text) -> None:
-        self.text, self.is_cut = text, False
+        self.text = text
         self._whole = None if self._has_lines() else self._all()
         self.first = next(self.batches(), [])[:_BATCH]
 
@@ -58,13 +59,17 @@ class JsonValues:
                 f"a JSON document may hold {MAX_DOCUMENT >> 20} MiB: use a part of it, or write "
                 "one record in each line"
             )
-        whole, values, at = "".join(map(_uncommented, self.text.blocks(long_lines=True))), [], 0
+        whole = "".join(map(_uncommented, self.text.blocks(long_lines=True)))
+        values, at = list[Any](), 0
         while (at := _SPACE.match(whole, at).end()) < len(whole):  # type: ignore[union-attr]
             try:
                 value, at = _DECODER.raw_decode(whole, at)
             except (ValueError, RecursionError) as error:
                 raise _damaged(getattr(error, "lineno", 1), error) from None
-            values += value if isinstance(value, list) else [value]
+            for item in value if isinstance(value, list) else [value]:
+                # Home Assistant's history has an array of records for each sensor.
+                is_series = isinstance(item, list) and item and isinstance(item[0], dict)
+                values += item if is_series else [item]
         return values
 
     def _one_by_one(self, block: str, done: int) -> Iterator[Any]:
@@ -75,7 +80,8 @@ class JsonValues:
             except (ValueError, RecursionError) as error:
                 if number <= done + block.count("\n"):
                     raise _damaged(number, error) from None
-                self.is_cut = True  # the writer was stopped in its last line
+                if _CUT not in self.text.notes:  # the writer was stopped in its last line
+                    self.text.notes.append(_CUT)
 
     def batches(self) -> Iterator[list[Any]]:
         if self._whole is not None:
@@ -144,7 +150,7 @@ def _check_keys(count: int) -> None:
 class RecordTable(Table):
     """JSON objects as the rows of a table, with a column for each key. Inner keys are "a.b"."""
 
-    row_name = "record"
+    row_name, null = "record", "null"
 
     def __init__(self, records: Iterable[Any], decimal: str | None) -> None:
         self._batches: list[tuple[int, dict[str, str]]] = []

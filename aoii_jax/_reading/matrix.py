@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from aoii_jax._reading.layout import split
-from aoii_jax._reading.opening import opened
+from aoii_jax._reading.opening import Text, opened
 
 _MOST_LINES = 100
 _TYPED = re.compile(r"[\d\s.,;/\[\]eE+-]*\d[\d\s.,;/\[\]eE+-]*")
@@ -92,6 +92,8 @@ def read_matrix(given: str | os.PathLike[str]) -> NamedMatrix:
         if _TYPED.fullmatch(given):
             return _parsed([given] if "[" in given else given.split(";"), may_have_names=False)
     with opened(given) as text:
+        if not isinstance(text, Text):
+            raise ValueError("a matrix is read from text or xlsx: save it as CSV")
         lines = []
         for line in text.lines():
             if line.strip(' \t\n,;"\x1a') and not line.lstrip().startswith(("#", "sep=")):

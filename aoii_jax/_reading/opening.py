@@ -1,4 +1,4 @@
-"""Open a user's file, however it was saved, as lines of text."""
+"""Open what a user gave, however it was saved, as lines of text or as a table."""
 
 import contextlib
 import csv
@@ -11,14 +11,18 @@ import re
 import sys
 import unicodedata
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, TypeAlias
+from typing import IO, Any, TypeAlias
 
+from numpy.typing import ArrayLike
+
+from aoii_jax._reading.frames import FrameTable, ParquetTable
 from aoii_jax._reading.shipped import stand_in
+from aoii_jax._reading.table import Table
 from aoii_jax._reading.text import encoding_of, wide_or_marked
 
-File: TypeAlias = str | os.PathLike[str] | IO[bytes]
+File: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str] | ArrayLike | Mapping[str, ArrayLike]
 
 MAX_BYTES = 1 << 30
 MAX_LINE = 10_000
@@ -33,58 +37,48 @@ _LOOKALIKES = {0xA0: " ", 0x202F: " ", 0x3000: " ", 0xFEFF: ""} | {
 }
 _LOOKALIKE = re.compile(f"[{''.join(map(chr, _LOOKALIKES))}]")
 _TOO_LONG = f"is longer than the limit of {MAX_LINE:,} characters"
+_GZIP, _PARQUET, _ZIP = b"\x1f\x8b", b"PAR1\x15", b"PK\x03\x04"
 
 
-def _too_large(name: str) -> ValueError:
-    return ValueError(
-        f"{name} holds more than the limit of {MAX_BYTES >> 20:,} MiB, once unpacked: use a part "
-        "of it"
-    )
+def _check_size(size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"it holds more than the limit of {MAX_BYTES >> 20:,} MiB, once unpacked: use a part "
+            "of it"
+        )
 
 
-def _contents(file: IO[bytes] | gzip.GzipFile, name: str) -> bytes:
-    whole, is_json = io.BytesIO(), False
+def _contents(file: Any) -> bytes:
+    whole, has_lines = io.BytesIO(), False
     while block := file.read(_BLOCK):
-        if not whole.tell() and not block.startswith(b"\x1f\x8b"):
-            wide_or_marked(block, name)
-            is_json = block.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1] in (b"[", b"{")
-        is_one_line = whole.write(block) == _BLOCK and b"\n" not in block and b"\r" not in block
-        if is_one_line and not is_json:
-            raise ValueError(f"{name}: a line {_TOO_LONG}")
-        if whole.tell() > MAX_BYTES:
-            raise _too_large(name)
+        block = block.encode(errors="replace") if isinstance(block, str) else block
+        if not whole.tell() and not block.startswith((_GZIP, _PARQUET, _ZIP)):
+            wide_or_marked(block)
+            has_lines = block.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1] not in (b"[", b"{")
+        if whole.write(block) >= _BLOCK and has_lines and b"\n" not in block and b"\r" not in block:
+            raise ValueError(f"a line {_TOO_LONG}")
+        _check_size(whole.tell())
     return whole.getvalue()
 
 
-def _unpacked(source: File, name: str) -> bytes:
-    with contextlib.ExitStack() as stack:
-        if source == "-":
-            file: IO[bytes] = sys.stdin.buffer
-        elif isinstance(source, str | os.PathLike):
-            file = stack.enter_context(open(source, "rb"))
-            if os.fstat(file.fileno()).st_size > MAX_BYTES:
-                raise _too_large(name)
-        elif hasattr(source, "read") and isinstance(source.read(0), bytes):
-            file = source
-        else:
-            raise ValueError(
-                f"the file must be a path or a file opened in binary mode, got {source!r:.60}"
-            )
-        data = _contents(file, name)
-    if not data.startswith(b"\x1f\x8b"):
-        return data
+def _unpacked(source: Any) -> bytes:
+    if hasattr(source, "read") or source == "-":
+        data = _contents(sys.stdin.buffer if source == "-" else source)
+    else:
+        with open(source, "rb") as file:
+            _check_size(os.fstat(file.fileno()).st_size)
+            data = _contents(file)
     try:
-        return _contents(gzip.GzipFile(fileobj=io.BytesIO(data)), name)
+        return _contents(gzip.GzipFile(fileobj=io.BytesIO(data))) if data[:2] == _GZIP else data
     except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"{name} is a damaged gzip file: {error}") from None
+        raise ValueError(f"it is a damaged gzip file: {error}") from None
 
 
 class Text:
     """A file's text, which can be gone through more than once. Every line end is a newline."""
 
-    def __init__(self, data: bytes, name: str) -> None:
-        self.name, self._data, self._encoding = name, data, encoding_of(data, name)
-        self.notes: list[str] = []
+    def __init__(self, data: bytes, notes: list[str]) -> None:
+        self._data, self._encoding, self.notes = data, encoding_of(data), notes
 
     def _decoded(self) -> io.TextIOWrapper:
         return io.TextIOWrapper(io.BytesIO(self._data), self._encoding, errors="replace")
@@ -155,17 +149,41 @@ def _cleaned(block: str) -> str:
     return _LOOKALIKE.sub(lambda x: _LOOKALIKES[ord(x[0])], unicodedata.normalize("NFC", block))
 
 
+def _content(data: bytes) -> Text | Table:
+    notes: list[str] = []
+    try:
+        if data.startswith(_PARQUET):
+            _check_size((table := ParquetTable(data)).size)
+            return table
+        if data.startswith(_ZIP):
+            from aoii_jax._reading.workbook import sheet_as_text
+
+            data = sheet_as_text(data, _check_size, notes)
+    except (ValueError, MemoryError):
+        raise
+    except Exception as error:  # the libraries raise many kinds
+        raise ValueError(f"the file is damaged or cut short: {error}") from None
+    return Text(data, notes)
+
+
 @contextlib.contextmanager
-def opened(source: File) -> Iterator[Text]:
-    """A path, a binary file or "-", plain or in gzip. An error in the block gains its name."""
+def opened(source: File) -> Iterator[Text | Table]:
+    """A path, an open file or "-", plain or in gzip, or else data in memory.
+
+    An error in the block gains the file's name.
+    """
+    is_path = isinstance(source, str | os.PathLike)
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the input"
     name = "standard input" if name == "-" else name
     example = stand_in(Path(name), "examples")
-    text = Text(_unpacked(example or source, name), name)
-    if example:
-        text.notes.append(f"there is no {name} here, so this is the package's made-up example")
     try:
-        yield text
+        is_file = is_path or callable(getattr(source, "read", None))
+        content = _content(_unpacked(example or source)) if is_file else FrameTable(source)
+        if example:
+            content.notes.append(
+                f"there is no {name} here, so this is the package's made-up example"
+            )
+        yield content
     except csv.Error as error:
         raise ValueError(
             f"{name}: the table is damaged, perhaps by an unclosed quote: {error}"

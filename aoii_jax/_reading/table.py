@@ -2,6 +2,7 @@
 
 import abc
 import collections
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from aoii_jax._reading.wording import first_few
+
+_SAMPLE = 1 << 9
 
 
 class Batch(NamedTuple):
@@ -19,8 +22,8 @@ class Batch(NamedTuple):
 class Table(abc.ABC):
     """Rows of cells as text, under their titles. The readers and the column picker see only this.
 
-    A new source of rows is a subclass with `batches` and `sample`. `DelimitedTable` reads text,
-    and `RecordTable` reads JSON's records.
+    A new source of rows is a subclass with `batches`. `DelimitedTable` reads text and workbooks,
+    `RecordTable` JSON's records, `ParquetTable` Parquet, and `FrameTable` what is in memory.
 
     Attributes:
         header: the titles, or None if the table has none.
@@ -32,11 +35,21 @@ class Table(abc.ABC):
             pass over the batches.
         row_name: what messages call a row.
         usual_mark: the decimal mark to expect where no cell shows one.
+        null: the cell that stands for a missing value, where the format has such values.
+        length: the number of rows, or 0 if only a pass can tell.
+        implied: the columns, from 1, that the form of the data gives for the arguments "column"
+            and "time". A Series has its values and its index.
+        is_filtered: whether the user has left some rows out.
+        code_page: the text's encoding, if it had to be guessed.
+        notes: what was assumed in reading.
     """
 
-    row_name, usual_mark = "line", "."
+    row_name, usual_mark, length, is_filtered = "line", ".", 0, False
+    null: str | None = None
+    code_page: str | None = None
 
-    def __init__(self, header: list[str] | None, width: int, decimal: str | None) -> None:
+    def __init__(self, header: list[str] | None, width: int, decimal: str | None = None) -> None:
+        self.notes, self.implied = list[str](), dict[str, int]()
         self.header, self.width, self.decimal = header, width, decimal
         self.preamble: list[str] = []
         self.remarks: list[tuple[int, list[str]]] = []
@@ -46,9 +59,18 @@ class Table(abc.ABC):
     def batches(self, *columns: int) -> Iterator[Batch]:
         """Some columns, many rows at a time. Empty rows, remarks and headers are left out."""
 
-    @abc.abstractmethod
+    @functools.cached_property
+    def _first_cells(self) -> list[list[str]]:
+        found: list[list[str]] = [[] for _ in range(self.width)]
+        for batch in self.batches(*range(self.width)):
+            found = [(x + y)[:_SAMPLE] for x, y in zip(found, batch.columns, strict=True)]
+            if len(found[0]) == _SAMPLE:
+                break
+        return found
+
     def sample(self, at: int) -> list[str]:
         """A column's cells in the first few hundred rows."""
+        return self._first_cells[at]
 
     def mark(self, at: int, read: list[str] | None = None) -> str:
         """A column's decimal mark, or "" if its cells leave that open.

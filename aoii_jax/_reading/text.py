@@ -25,7 +25,7 @@ _CODE_PAGES = [
 ]
 
 
-def wide_or_marked(start: bytes, name: str) -> str | None:
+def wide_or_marked(start: bytes, name: str = "it") -> str | None:
     """The encoding that a file's first bytes give away, if any. Refuses a binary file."""
     for mark, encoding in _MARKS:
         if start.startswith(mark):
@@ -36,12 +36,12 @@ def wide_or_marked(start: bytes, name: str) -> str | None:
     if max(even, odd) > len(sample) / 4 and min(even, odd) <= len(sample) / 40:
         return "utf-16-le" if odd > even else "utf-16-be"
     if len(sample.translate(None, _CONTROLS)) < len(sample):
-        hint = ": save the sheet as CSV" if sample.startswith((b"PK", b"\xd0\xcf")) else ""
+        hint = ": save the sheet as xlsx or CSV" if sample.startswith(b"\xd0\xcf") else ""
         raise ValueError(f"{name} is a binary file, not text{hint}")
     return None
 
 
-def encoding_of(data: bytes, name: str) -> str:
+def encoding_of(data: bytes, name: str = "it") -> str:
     if marked := wide_or_marked(data, name):
         return marked
     if data.isascii():

@@ -224,7 +224,7 @@ def parse_times(
     *,
     order: str | None = None,
     unit: Fraction | None = None,
-    line: Callable[[int], int] = lambda index: index + 1,
+    place: Callable[[int], str] = lambda index: f"line {index + 1}",
     order_argument: str | None = "date_order",
     unit_argument: str = "time_unit",
 ) -> Times:
@@ -234,7 +234,7 @@ def parse_times(
         cells: the column as written.
         order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
         unit: seconds for each unit of a plain number. Without it, an epoch is known by its size.
-        line: the line of the cell at an index, for messages.
+        place: where the cell at an index stands, for messages.
         order_argument: the argument with which the user can set `order`, if there is one.
         unit_argument: the same for `unit`.
     """
@@ -244,7 +244,7 @@ def parse_times(
     def refuse(bad: np.ndarray, why: str, error: type[ValueError] = ValueError) -> None:
         if bad.any():
             index = int(np.argmax(bad))
-            raise error(f"line {line(index)}: {cells[index].strip()!r:.60} {why}")
+            raise error(f"{place(index)}: {cells[index].strip()!r:.60} {why}")
 
     shapes, which = _shapes(cells)
     if any(re.fullmatch(r"\s*[-+]?0+([.,]0+)?[eE][-+]?00?\s*", x) for x in shapes):

@@ -18,6 +18,11 @@ def as_texts(given: object) -> list[str]:
     return [] if given is None else [str(given)]
 
 
+def listed(cells: Iterable[str]) -> str:
+    """A column's distinct values, for a user to choose from."""
+    return first_few([f"{name!r:.80}" for name in sorted(set(map(str.strip, cells)))], 12)
+
+
 def first_few(items: Sequence[str], limit: int, separator: str = ", ") -> str:
     """As "a, b and 3 more"."""
     shown = separator.join(items[:limit])

@@ -8,6 +8,7 @@ import numpy as np
 
 from aoii_jax._base.durations import MILLISECOND, unit_name
 from aoii_jax._base.words import named
+from aoii_jax._reading.where import RowFilter
 from aoii_jax.delays._samples import MAX_PROBES
 
 MICROSECOND = MILLISECOND / 1000
@@ -28,11 +29,13 @@ class ReadOptions:
     unit: Fraction | None
     markers: frozenset[str]
     decimal: str | None
+    where: list[RowFilter]
 
     def refuse_columns(self, what: str, but: str = "") -> None:
         """For a format that is no table. `but` names the options that it takes all the same."""
-        for name in ("column", "count_column", "sent", "received", "sequence"):
-            if getattr(self, name) is not None and name not in but.split():
+        given = vars(self) | {"where": next((x for x in self.where if not x.is_shared), None)}
+        for name in ("column", "count_column", "sent", "received", "sequence", "where"):
+            if given[name] is not None and name not in but.split():
                 raise ValueError(f"this is {what}, which has no columns for {named(name)}")
 
 

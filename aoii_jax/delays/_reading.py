@@ -9,6 +9,8 @@ from aoii_jax._reading.documents import JsonValues, is_json
 from aoii_jax._reading.opening import MAX_BYTES as MAX_BYTES
 from aoii_jax._reading.opening import MAX_LINE as MAX_LINE
 from aoii_jax._reading.opening import File, Text, opened
+from aoii_jax._reading.records import Unfolder
+from aoii_jax._reading.where import Where, conditions_of
 from aoii_jax._reading.wording import as_texts, decimal_mark
 from aoii_jax.delays._formats import (
     atlas,
@@ -18,14 +20,13 @@ from aoii_jax.delays._formats import (
     parsed_ping,
     ping,
     powershell,
-    records,
     sockperf,
     summaries,
 )
 from aoii_jax.delays._hosts import samples_of
 from aoii_jax.delays._probes import Probes, ReadOptions
 from aoii_jax.delays._samples import Samples
-from aoii_jax.delays._tables import table
+from aoii_jax.delays._tables import columns, table
 
 # The first that recognises a file reads it. Ping's lines are the least particular.
 _TEXT = (irtt, fping, cyclictest, sockperf, powershell, ping)
@@ -38,7 +39,11 @@ def _from_json(text: Text, options: ReadOptions) -> Probes:
     tool = next((x for x in _JSON if isinstance(first, dict) and x.recognises_json(first)), None)
     if tool is None:
         summaries.refuse(text, options)
-        found: Probes = records.read_json(documents, options)
+        asked = options.column, options.sent
+        unfolder = Unfolder(asked, columns.may_name_a_delay, columns.names_a_host)
+        found: Probes = table.read_table(
+            unfolder.table(documents, options.decimal), options, "JSON"
+        )
     else:
         try:
             found = tool.read_json(documents, options)
@@ -50,8 +55,6 @@ def _from_json(text: Text, options: ReadOptions) -> Probes:
             raise ValueError(f"{value:.60} is not a number" if is_pythons else str(error)) from None
         if ((found.values < 0) | (found.values > 1e18)).any():
             raise ValueError("a delay is negative or too large")
-    if documents.is_cut:
-        found.note("the last line is cut short, and was left out")
     return found
 
 
@@ -77,13 +80,15 @@ def read(
     sent: str | int | None = None,
     received: str | int | None = None,
     sequence: str | int | None = None,
+    where: Where = None,
 ) -> Samples:
     """Read the output of ping or a tool like it, a table, a histogram or JSON.
 
     A column is given by its name, or by its number from 1.
 
     Args:
-        source: a path, a file opened in binary mode, or "-" for standard input. It may be gzip.
+        source: a path, an open file, or "-" for standard input. It may be text, gzip, xlsx or
+            Parquet. Or a DataFrame, a Series or an array, in which NaN is a loss.
         column: the column of delays.
         unit: s, ms, us or ns, where the file does not say.
         count_column: a histogram's counts, or "none" if a column only looks like them.
@@ -93,6 +98,7 @@ def read(
         sent: the column of times of sending, in place of `column`.
         received: the column of times of arrival. A blank there is a loss.
         sequence: the column of sequence numbers, whose gaps are losses, or "none".
+        where: keep only the rows with these values, as in `{"metric": ["a", "b"]}` or "metric=a,b".
 
     Returns:
         The delays and losses. Look at their `warnings`.
@@ -112,10 +118,15 @@ def read(
         None if unit is None else parse_unit(unit),
         frozenset(marker.strip().casefold() for marker in as_texts(loss_markers)),
         decimal_mark(decimal),
+        conditions_of(where),
     )
-    with opened(source) as text:
-        found = _found_in(text, options)
-        found.note(*text.notes)
+    with opened(source) as content:
+        found = (
+            _found_in(content, options)
+            if isinstance(content, Text)
+            else table.read_table(content, options)
+        )
+        found.note(*content.notes)
         return samples_of(found, None if host is None else str(host))
 
 

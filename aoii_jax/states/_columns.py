@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from aoii_jax._base.durations import ALL_UNITS
 from aoii_jax._base.words import named
 from aoii_jax._reading import times
 from aoii_jax._reading.cells import parse_number, tidy
 from aoii_jax._reading.columns import Column, best_titled, chosen, undecided
 from aoii_jax._reading.layout import Vocabulary
 from aoii_jax._reading.table import Table
-from aoii_jax._reading.titles import words
+from aoii_jax._reading.titles import unit_in, words
 from aoii_jax.states._labels import NO_READING, TWO_WAY
+from aoii_jax.states._request import Request
 
 # Each lists titles from the surest down, as patterns of a title's words.
 _TIMES = (
@@ -30,13 +32,27 @@ _STATES = (
     r"occupancy|occupied|presence|motion|door|contact|activity|mode|label",
 )
 _ENTITY = re.compile(r"(entity|sensor|device|node|mote|item|topic|station|gerät)( ?id| name)?")
-_PERHAPS_ENTITY = re.compile(r"id|name|friendly name|room|field|measurement|channel|tag|host|mac")
+_PERHAPS_ENTITY = re.compile(
+    r"id|name|friendly name|room|field|measurement|channel|tag|host|mac|"
+    r"(metric|series|variable|signal|parameter|detector)( id| name)?"
+)
+_START = re.compile(r"(.* )?(start(ed|s)?|starttime|begin|beginn|onset|from|von|début|inicio)\b.*")
+_END = re.compile(
+    r"(.* )?(end(ed|s|e)?|endtime|finish(ed)?|stop(ped)?|until|to|bis|fin|offset)\b.*"
+)
+_DURATION = re.compile(r"(.* )?(duration|dur|length|dauer|durée|duración)\b.*")
+_LIKE_A_TIME = re.compile(r"(?<![\w:])\d\d?:\d\d(?![\da-f]|:\w\w:)|\b(19|20)\d\d[-/:_]w?\d\d")
 _ROW_NUMBER = re.compile(r"|id|index|idx|row|n|no|nr|seq|sample|unnamed|entry id")
 
 
 def _is_title(cell: str) -> bool:
     patterns = (*_TIMES, *_STATES[:3], _ENTITY.pattern)
     return not times.is_time(cell) and any(re.fullmatch(x, " ".join(words(cell))) for x in patterns)
+
+
+def names_an_entity(title: str) -> bool:
+    """By the last part of a nested record's key, as in "tags.device"."""
+    return bool(_ENTITY.fullmatch(" ".join(words(title.rpartition(".")[2]))))
 
 
 def _is_value(cell: str) -> bool:
@@ -54,9 +70,12 @@ VOCABULARY = Vocabulary(_is_title, _is_value)
 class StateColumns(NamedTuple):
     """Places in the table, from 0."""
 
-    state: int
+    state: int | None  # intervals and triggers need none
     time: list[int]  # none, one, or a date and a time of day
+    end: list[int]  # the same, for the ends of intervals
+    is_duration: bool  # whether `end` holds their lengths
     entities: list[int]
+    is_entity_given: bool  # whether the user named that column
     unsure: list[int]  # those of `entities` whose title could also mean something else
     lists_changes: bool  # by the title of its times
 
@@ -94,14 +113,16 @@ def _times(table: Table, free: list[Column]) -> list[Column]:
     found = found or best_titled(numbers, _TIMES[:2]) or days
     if not found and table.width > 1:
         found = best_titled(numbers, _TIMES)
+        # Times that cannot be read must end in an error that names one, and not in "no times".
+        found = found or [x for x in numbers if x.mostly(_LIKE_A_TIME.search)][:1]
     found = best_titled(found, _TIMES) or found
     if len(found) > 1:
-        raise undecided(table, "times", "time")
+        raise undecided(table, "times", "time", f". If each row is an interval, add {named('end')}")
     return found
 
 
 def _chosen_times(
-    table: Table, columns: list[Column], time: str | int | Sequence[str | int]
+    table: Table, columns: list[Column], time: str | int | Sequence[str | int], argument: str
 ) -> list[Column]:
     if time == "none":
         return []
@@ -110,61 +131,135 @@ def _chosen_times(
     names = [time] if isinstance(time, str | int) else list(time)
     if not 1 <= len(names) <= 2:
         raise ValueError(
-            f"{named('time')} takes one column, or a date's and a time's, got {len(names)}"
+            f"{named(argument)} takes one column, or a date's and a time's, got {len(names)}"
         )
-    found = [columns[chosen(table, name, "time")] for name in names]
+    found = [columns[chosen(table, name, argument)] for name in names]
     # Where the date and the time of day have a column each, naming either stands for both.
     days, clocks = [x for x in columns if x.mostly(_is_day)], _of_kind(columns, "clock")
     is_pair = len(days) == len(clocks) == 1 and {*found} <= {*days, *clocks}
     return days + clocks if is_pair else found
 
 
-def _state(table: Table, free: list[Column], is_cut: bool) -> Column:
+def _ends(table: Table, free: list[Column], timed: list[Column]) -> tuple[list[Column], bool]:
+    """The columns whose titles say that they end the rows' intervals, and whether by a duration."""
+    varied = [x for x in free if len(set(x.cells)) > 1 or len(timed[0].cells) == 1]
+    ends = [x for x in varied if _END.fullmatch(x.words)]
+    if _of_kind(timed, "date") or _of_kind(timed, "clock"):
+        ends = [x for x in ends if x.mostly(times.is_time)]
+    else:
+        ends = [x for x in ends if x.mostly(parse_number)]
+    if ends:
+        return (_times(table, ends) if len(ends) > 1 else []) or ends[:1], False
+    lengths = [
+        x for x in free if _DURATION.fullmatch(x.words) and x.mostly(lambda y: y[0].isdigit())
+    ]
+    return lengths[:1], bool(lengths)
+
+
+def _timing(
+    table: Table, free: list[Column], columns: list[Column], asked: Request
+) -> tuple[list[Column], list[Column], bool]:
+    """The columns of the times, those of the intervals' ends, and whether these are durations."""
+    ends = [] if asked.end is None else _chosen_times(table, columns, asked.end, "end")
+    if asked.duration is not None:
+        ends = [columns[chosen(table, asked.duration, "duration")]]
+    free = [x for x in free if x not in ends]
+    starts = [x for x in free if _START.fullmatch(x.words) and x.mostly(re.compile(r".*\d").match)]
+    if (time := table.implied.get("time") if asked.time is None else asked.time) is not None:
+        timed = _chosen_times(table, columns, time, "time")
+    else:
+        rest = [x for x in free if not (starts and _END.fullmatch(x.words))]
+        is_paired = ends or len(rest) < len(free) or any(_DURATION.fullmatch(x.words) for x in free)
+        timed = _times(table, rest) or (starts[:1] if is_paired else [])
+    if not timed or ends or asked.end or asked.hold:
+        return timed, ends, asked.duration is not None
+    ends, is_duration = _ends(table, [x for x in free if x not in timed], timed)
+    if ends and timed[-1] in starts and not asked.period and asked.kind != "sampled":
+        if is_duration and not unit_in(ends[0].title, ALL_UNITS) and ends[0].mostly(str.isdecimal):
+            table.notes.append(f"the durations in {ends[0].title!r} were taken as seconds")
+        return timed, ends, is_duration
+    if ends:
+        table.notes.append(
+            f"{table.described(ends[-1].at)} was not used. If each row is an interval, pass it to "
+            + named("duration" if is_duration else "end")
+        )
+    return timed, [], False
+
+
+def _state(table: Table, free: list[Column], is_cut: bool, is_needed: bool) -> Column | None:
     filled = [x for x in free if x.cells] or [x for x in free if x.words]
+    # If the column that is meant is empty, the next best must not be read in its place.
+    empty = [] if is_cut else [x for x in free if x not in filled and x.words != "status"]
     free = [x for x in filled if not _counts_rows(x)] or filled
     free = [x for x in free if not x.mostly(lambda cell: cell == "->" or times.is_time(cell))]
-    others = [x for x in free if not _ENTITY.fullmatch(x.words)] or free
-    if not others:
-        raise ValueError("found times, but no column of states beside them")
-    if len(others) == 1:
-        return others[0]
+    others = [x for x in free if not _ENTITY.fullmatch(x.words)] or (free if is_needed else [])
+    if not others and is_needed:
+        raise ValueError(
+            "found times, but no column of states beside them. If each row is a trigger, pass "
+            + named("hold")
+        )
     if is_cut:
         found = best_titled(others, _STATES[:2]) or [x for x in others if x.mostly(parse_number)]
     else:
         two_way = [x for x in others if x.mostly(TWO_WAY.__contains__)]
-        found = best_titled(others, _STATES[:3]) or two_way or best_titled(others, _STATES)
-    if len(found) != 1:
+        found = best_titled(others + empty, _STATES[:1]) or best_titled(others, _STATES[:3])
+        found = found or two_way or best_titled(others, _STATES) or best_titled(empty, _STATES)
+    if len(found := found or others) > 1:
         raise undecided(table, "states", "column")
-    return found[0]
+    return found[0] if found else None
 
 
-def find_columns(
-    table: Table,
-    column: str | int | None,
-    time: str | int | Sequence[str | int] | None,
-    entities: Sequence[str],
-    is_cut: bool,
-) -> StateColumns:
-    """The arguments are those of `read`. `is_cut` says whether it was given `above`."""
+def _state_of_stretches(table: Table, free: list[Column], asked: Request) -> Column | None:
+    """Triggers, and the intervals of one entity, are "on". Only a plain title says otherwise."""
+    if asked.hold:
+        flags = [x for x in free if x.mostly({*TWO_WAY, "0", "1"}.__contains__)]
+        found = best_titled(flags, _STATES) or [x for x in flags if x.mostly(TWO_WAY.__contains__)]
+        return found[0] if len(found) == 1 else None
+    has_several = any(names_an_entity(x.title) and len(set(x.cells)) > 1 for x in free)
+    if asked.entity != ["all"] and (asked.entity or asked.entity_column or has_several):
+        return next(iter(best_titled(free, _STATES[:1])), None)
+    return _state(table, free, is_cut=False, is_needed=False)
+
+
+def find_columns(table: Table, asked: Request) -> StateColumns:
     columns = [Column(table, at) for at in range(table.width)]
     if not any(x.cells for x in columns):
         raise ValueError("the table has no rows")
-    state = None if column is None else columns[chosen(table, column, "column")]
-    free = [x for x in columns if x is not state]
-    timed = _times(table, free) if time is None else _chosen_times(table, columns, time)
-    free = [x for x in free if x not in timed]
-    state = state or _state(table, free, is_cut)
-    if state in timed:
+    column = table.implied.get("column") if asked.column is None else asked.column
+    is_stretch = asked.hold or asked.end not in (None, "none") or asked.duration is not None
+    state, entity = (
+        None if choice is None else columns[chosen(table, choice, argument)]
+        for choice, argument in (
+            (asked.column if is_stretch and table.width == 1 else column, "column"),
+            (asked.entity_column, "entity_column"),
+        )
+    )
+    free = [x for x in columns if x not in (state, entity)]
+    timed, ends, is_duration = _timing(table, free, columns, asked)
+    free = [x for x in free if x not in timed + ends]
+    if state is None and timed and (ends or asked.hold) and asked.above is None:
+        state = _state_of_stretches(table, free, asked)
+    elif state is None:
+        state = _state(table, free, asked.above is not None, is_needed=True)
+    if state and state in timed + ends:
         raise ValueError(f"{table.label(state.at)!r} cannot hold both the states and the times")
     # A title that ends in a digit, such as "sensor1" or "field2", stands over readings.
     free = [x for x in free if x is not state and not re.search(r"\d$", x.title)]
-    sure = [x.at for x in free if _ENTITY.fullmatch(x.words)]
+    sure = [x.at for x in free if _ENTITY.fullmatch(x.words) or names_an_entity(x.title)]
     unsure = [x.at for x in free if _PERHAPS_ENTITY.fullmatch(x.words)]
     worded = [x.at for x in free if x.mostly(lambda y: y[0].isalpha() and not _is_value(y))]
     if table.header is None:
         unsure += worded[:1]
-    if entities and not sure:
-        unsure += [x.at for x in free if set(map(tidy, entities)) & set(x.cells)][:1] or worded
-    unsure = list(dict.fromkeys(unsure))
-    changes = any(re.match(r"last (changed|updated)", x.words) for x in timed)
-    return StateColumns(state.at, [x.at for x in timed], sure + unsure, unsure, changes)
+    if asked.entity and not sure:
+        unsure += [x.at for x in free if set(map(tidy, asked.entity)) & set(x.cells)][:1] or worded
+    unsure = list(dict.fromkeys(x for x in unsure if x not in sure))
+    return StateColumns(
+        state.at if state else None,
+        [x.at for x in timed],
+        [x.at for x in ends],
+        is_duration,
+        ([entity.at] if entity else []) + sure + unsure,
+        entity is not None,
+        unsure,
+        any(re.match(r"last (changed|updated)", x.words) for x in timed),
+    )

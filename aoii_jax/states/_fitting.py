@@ -90,7 +90,8 @@ def check_changes(log: Log) -> None:
     if len(names) == 1:
         raise ValueError(
             f"the record has no change: it is {names[0]!r} throughout, so nothing tells how often "
-            f"it changes. Record for longer, or check the column and any {named('above')}"
+            f"it changes. Record for longer, or check the column and any {named('above')}. If each "
+            f"row is a trigger with no row for its end, pass {named('hold')}"
         )
     if not log.changes:
         raise ValueError(

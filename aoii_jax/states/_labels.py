@@ -3,12 +3,11 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
-from decimal import Decimal
 
 import numpy as np
 
 from aoii_jax._base.words import named
-from aoii_jax._reading.cells import tidy
+from aoii_jax._reading.cells import key_of, plain_number, tidy
 from aoii_jax._reading.numbers import NumberReader
 from aoii_jax.states._log import MAX_STATES
 
@@ -20,21 +19,9 @@ TWO_WAY = frozenset("on off open closed true false yes no high low wahr falsch".
 _WITH_UNIT = re.compile(r"(?<=\d) ?[^\d\s.,:e][^\d]{0,7}$")
 
 
-def _number(cell: str) -> str | None:
-    """One spelling for 1, 1.0 and 1,00. With three decimals, a comma may mark thousands."""
-    if not re.fullmatch(r"[-+]?\d{1,30}(\.\d{0,30}|,(\d\d?|\d{4,30}))?(e[-+]?\d\d?)?", cell):
-        return None
-    return f"{(Decimal(cell.replace(',', '.')) + 0).normalize():f}"
-
-
-def _key(cell: str) -> str:
-    """What two cells share if they are the same word or the same number."""
-    return _number(tidy(cell)) or tidy(cell)
-
-
 def _absent(cells: Sequence[str], missing: Iterable[str]) -> list[bool]:
-    words = {*NO_READING, *map(_key, missing)}
-    keys = list(map(_key, cells))
+    words = {*NO_READING, *map(key_of, missing)}
+    keys = list(map(key_of, cells))
     # Among words such as "eco" and "boost", "none" is one more state.
     if all(x in words or x in TWO_WAY or x == "none" or x[-1].isdigit() for x in keys):
         words.add("none")
@@ -43,7 +30,7 @@ def _absent(cells: Sequence[str], missing: Iterable[str]) -> list[bool]:
 
 def is_among(word: str, cells: Sequence[str], states: np.ndarray) -> bool:
     """Whether some cell with no reading is this word."""
-    return _key(word) in {_key(cells[i]) for i in np.flatnonzero(states < 0).tolist()}
+    return key_of(word) in {key_of(cells[i]) for i in np.flatnonzero(states < 0).tolist()}
 
 
 def by_label(
@@ -54,7 +41,7 @@ def by_label(
     labels: dict[str, str] = {}
     found = []
     for cell, absent in zip(looked_at, _absent(looked_at, missing), strict=True):
-        number = _number(tidy(cell))
+        number = plain_number(tidy(cell))
         spelt = number or cell.strip().strip("\x1a").lstrip("'")
         found.append(None if absent else labels.setdefault(spelt.casefold().rstrip("."), spelt))
     if len(labels) > MAX_STATES or len(cells) > len(looked_at):
@@ -73,9 +60,9 @@ def by_level(
     missing: Sequence[str],
     above: float,
     numbers: NumberReader,
-    line: Callable[[int], int],
+    place: Callable[[int], str],
 ) -> tuple[tuple[str, ...], np.ndarray]:
-    """The same for numbers that are cut at `above`. `line` tells where a cell first stands."""
+    """The same for numbers that are cut at `above`. `place` tells where a cell first stands."""
     values = np.full(len(cells), math.nan)
     # A few words would send a whole column down the slow path.
     plain = np.array([cell[-1:].isdigit() for cell in cells])
@@ -86,11 +73,11 @@ def by_level(
             values[index] = numbers.floats([_WITH_UNIT.sub("", cells[index].strip())])[0]
             if math.isnan(values[index]):
                 raise ValueError(
-                    f"line {line(index)}: {named('above')} cuts numbers, and "
+                    f"{place(index)}: {named('above')} cuts numbers, and "
                     f"{cells[index].strip()!r:.60} is not one. If it stands for no reading, pass "
                     f"it to {named('missing')}"
                 )
-    codes = [float(x) for x in map(_number, map(tidy, missing)) if x]
+    codes = [float(x) for x in map(plain_number, map(tidy, missing)) if x]
     absent = np.isnan(values) | np.isin(values, codes)
     level = repr(above).removesuffix(".0")
     return (f"<={level}", f">{level}"), np.where(absent, -1, values > above)

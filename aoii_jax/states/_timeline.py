@@ -84,6 +84,14 @@ def _usual_step(steps: np.ndarray, repeats: float) -> float | None:
     return None
 
 
+def between_samples(ns: np.ndarray, is_blank: np.ndarray) -> np.ndarray:
+    """Which blank rows take no sample's place, as when a logger notes that it was plugged in."""
+    steps = abs(np.diff(ns[~is_blank]))
+    usual = _usual_step(steps[steps > 0], 1.0) if steps.any() else None
+    spans = np.concatenate([[math.inf], steps, [math.inf]])[np.cumsum(~is_blank)]
+    return np.asarray(is_blank & (spans < 1.5 * (usual or 0)))
+
+
 def _between_ticks(steps: np.ndarray) -> np.ndarray | None:
     """Which steps are ordinary ones, if the stamps are too coarse to show the period exactly.
 

@@ -25,6 +25,7 @@ def read(text: Text, options: ReadOptions) -> Probes:
         raise ValueError(
             "this is sockperf's summary, which has no single delays: run it with --full-log FILE"
         )
+    options.refuse_columns("sockperf's log", but="column count_column sent received sequence")
     titles = [title.strip() for title in cells_of(header.string, header[1])]
     layout = TextLayout(header[1], len(titles), titles, number + 1)
     table = DelimitedTable(text, layout, _WORDS, options.decimal)

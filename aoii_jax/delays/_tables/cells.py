@@ -27,8 +27,8 @@ _BIN = re.compile(r"[\[(]?\d[\d.]* ?(?:-|–|\.\.|to|, ) ?(\d[\d.]* ?[^\W\d]*)[\
 
 
 def losses_of(table: Table, options: ReadOptions) -> frozenset[str]:
-    """JSON's null is how a program says that no reply came."""
-    return LOSS_WORDS | options.markers | ({"null"} if table.row_name == "record" else set())
+    """JSON's null, or a data frame's NaN, is how a program says that no reply came."""
+    return LOSS_WORDS | options.markers | (set() if table.null is None else {table.null})
 
 
 def lacks_unit(column: str) -> ValueError:

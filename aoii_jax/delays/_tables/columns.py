@@ -125,8 +125,10 @@ def _delay(table: Table, columns: list[_Candidate], options: ReadOptions) -> tup
         if ends[0] == ends[1]:
             raise ValueError(f"{named('sent')} and {named('received')} name the same column")
         return ends
-    if options.column is not None:
-        return (chosen(table, options.column, "column"),)
+    if (
+        column := table.implied.get("column") if options.column is None else options.column
+    ) is not None:
+        return (chosen(table, column, "column"),)
     others = [x for x in columns if x.title or not table.header]
     if len(others) == 1:
         only = others[0]

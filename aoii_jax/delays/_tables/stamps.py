@@ -16,12 +16,12 @@ from aoii_jax.delays._tables.cells import BLANK, lacks_unit, losses_of
 
 
 def _parsed(
-    cells: Sequence[str], unit: Fraction | None, line: Callable[[int], int], pairs: bool
+    cells: Sequence[str], unit: Fraction | None, place: Callable[[int], str], pairs: bool
 ) -> Times:
     """With `pairs`, the cells are times of sending and of arrival by turns. If day and month could
     be either way round, the order that gives the shorter delays is then taken."""
     parse = functools.partial(
-        parse_times, cells, unit=unit, line=line, order_argument=None, unit_argument="unit"
+        parse_times, cells, unit=unit, place=place, order_argument=None, unit_argument="unit"
     )
     try:
         return parse()
@@ -41,6 +41,10 @@ def differences(
     options: ReadOptions,
 ) -> tuple[np.ndarray, list[str]]:
     """In nanoseconds. What was sent and has no time of arrival was lost."""
+
+    def place(index: int) -> str:
+        return f"{table.row_name} {lines[index]}"
+
     losses = losses_of(table, options)
     marked = {x for x in set(cells[1]) if (len(x) < 20 and not x[-1:].isdigit()) or options.markers}
     marked = {x for x in marked if tidy(x) in losses}
@@ -52,13 +56,13 @@ def differences(
     if None in units or units[0] == units[1]:
         both = [""] * (2 * len(lines))
         both[::2], both[1::2] = cells[0], arrivals
-        times = _parsed(both, units[0] or units[1], lambda i: lines[i // 2], True)
+        times = _parsed(both, units[0] or units[1], lambda i: place(i // 2), True)
         sent, received = (
             times._replace(ns=times.ns[i::2], known=times.known[i::2]) for i in (0, 1)
         )
     else:
-        sent = _parsed(cells[0], units[0], lines.__getitem__, False)
-        received = _parsed(arrivals, units[1], lines.__getitem__, False)
+        sent = _parsed(cells[0], units[0], place, False)
+        received = _parsed(arrivals, units[1], place, False)
     if sent.guessed_unit:
         raise lacks_unit(table.described(ends[0]))
     delays = (received.ns - sent.ns).astype(float)
@@ -72,5 +76,5 @@ def differences(
         ),
     ):
         if bad.any():
-            raise ValueError(f"{table.row_name} {lines[int(np.argmax(bad))]}: the probe {why}")
+            raise ValueError(f"{place(int(np.argmax(bad)))}: the probe {why}")
     return np.where(received.known, delays, np.where(sent.known, np.nan, BLANK)), list(sent.notes)

@@ -15,7 +15,8 @@ from aoii_jax._reading.numbers import plain_floats
 from aoii_jax._reading.opening import Text
 from aoii_jax._reading.table import CodedCells, Table
 from aoii_jax._reading.titles import unit_in, without_unit
-from aoii_jax.delays._probes import NANOSECOND, Probes, ReadOptions
+from aoii_jax._reading.where import filtered
+from aoii_jax.delays._probes import NANOSECOND, Probes, ReadOptions, check_probes
 from aoii_jax.delays._tables import cells, columns, remarks, sequence, stamps, status
 from aoii_jax.delays._tables.cells import BLANK, MOST_COUNTED, OVERFLOW
 from aoii_jax.delays._tables.columns import DelayColumns
@@ -174,7 +175,10 @@ def collect(table: Table, options: ReadOptions, format: str = "") -> tuple[Probe
             found.note(f"the histogram's overflow, {counted(over, 'delay')}, was counted as lost")
         values[values == OVERFLOW] = np.nan
     if numbers is not None and roles.numbers is not None and (values != BLANK).any():
-        certainty = roles.is_sequence + (options.sequence is not None)
+        # The rows that the user left out make gaps too.
+        certainty = (
+            2 if options.sequence is not None else int(roles.is_sequence and not table.is_filtered)
+        )
         sequence.count_gaps(found, numbers, table.described(roles.numbers), certainty)
     _drop_blanks(found, table)
     if "" in options.markers and table.width == 1 and table.empty_rows:
@@ -186,6 +190,8 @@ def collect(table: Table, options: ReadOptions, format: str = "") -> tuple[Probe
 
 
 def read_table(table: Table, options: ReadOptions, format: str = "") -> Probes:
+    check_probes(table.length)
+    table = filtered(table, options.where)
     found, roles = collect(table, options, format)
     remarks.compare(found, table, roles)
     return found

@@ -1,0 +1,86 @@
+"""Keep only the rows of a table that have certain values in certain columns."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeAlias
+
+from aoii_jax._base.words import named
+from aoii_jax._reading.cells import key_of
+from aoii_jax._reading.columns import chosen, place_of
+from aoii_jax._reading.table import Batch, Table
+from aoii_jax._reading.wording import as_texts, listed
+
+
+@dataclasses.dataclass
+class RowFilter:
+    """A column, and the values that a row may have in it.
+
+    Attributes:
+        is_shared: whether it is offered to several files, so that one may lack its column.
+        was_applied: whether some file has had its column.
+    """
+
+    column: str
+    values: list[str]
+    is_shared: bool = False
+    was_applied: bool = False
+
+
+Where: TypeAlias = Mapping[str, object] | str | Sequence[str | RowFilter] | None
+
+
+def conditions_of(where: Where) -> list[RowFilter]:
+    """From {"COLUMN": ["A", "B"]}, from "COLUMN=A,B", or from a list of such texts."""
+    if isinstance(where, Mapping):
+        return [RowFilter(str(column), as_texts(values)) for column, values in where.items()]
+    given = where if isinstance(where, list | tuple) else as_texts(where)
+    return [x if isinstance(x, RowFilter) else _parsed(str(x)) for x in given]
+
+
+def _parsed(text: str) -> RowFilter:
+    column, equals, values = text.partition("=")
+    if not (column and equals):
+        raise ValueError(f"{named('where')} takes COLUMN=VALUE or COLUMN=A,B, got {text!r:.60}")
+    return RowFilter(column, values.split(","))
+
+
+class _FilteredTable(Table):
+    """What a file says of itself, such as a total, is about all its rows, and so is dropped."""
+
+    def __init__(self, whole: Table, condition: RowFilter) -> None:
+        super().__init__(whole.header, whole.width, whole.decimal)
+        self.whole, self.values, self.at = (
+            whole,
+            condition.values,
+            chosen(whole, condition.column, "where"),
+        )
+        self.row_name, self.null, self.usual_mark = whole.row_name, whole.null, whole.usual_mark
+        self.notes, self.implied, self.length = whole.notes, whole.implied, whole.length
+        condition.was_applied = self.is_filtered = True
+
+    def batches(self, *columns: int) -> Iterator[Batch]:
+        # A value may itself hold a comma.
+        wanted, keys = {*map(key_of, [*self.values, ",".join(self.values)])}, dict[str, str]()
+        for lines, (*cells, tested) in self.whole.batches(*columns, self.at):
+            keys |= {cell: key_of(cell) for cell in set(tested) - keys.keys()}
+            kept = [keys[cell] in wanted for cell in tested]
+            if any(kept):
+                some = [list(itertools.compress(x, kept)) for x in cells]
+                yield Batch(list(itertools.compress(lines, kept)), some)
+        absent = [x for x in self.values if key_of(x) not in keys.values()]
+        lack = f"{named('where')}: no row has {listed(absent)} in {self.described(self.at)}"
+        if wanted.isdisjoint(keys.values()):
+            raise ValueError(f"{lack}, which has {listed(keys)}")
+        if absent and key_of(",".join(self.values)) not in keys.values() and lack not in self.notes:
+            self.notes.append(lack)
+
+    def mark(self, at: int, read: list[str] | None = None) -> str:
+        return self.whole.mark(at, read)
+
+
+def filtered(table: Table, conditions: Sequence[RowFilter]) -> Table:
+    for condition in conditions:
+        if not condition.is_shared or place_of(table, condition.column) is not None:
+            table = _FilteredTable(table, condition)
+    return table

@@ -1,0 +1,241 @@
+"""One source's rows as a `Log`."""
+
+import itertools
+from fractions import Fraction
+
+import numpy as np
+
+from aoii_jax._base.durations import ALL_UNITS
+from aoii_jax._base.words import named, refuse
+from aoii_jax._reading import times
+from aoii_jax._reading.numbers import NumberReader
+from aoii_jax._reading.titles import unit_in
+from aoii_jax.states import _intervals, _labels
+from aoii_jax.states._log import Log
+from aoii_jax.states._request import Request
+from aoii_jax.states._rows import Rows
+from aoii_jax.states._timeline import Timeline, between_samples, spells_of, timeline
+
+_OFF = frozenset("0 off false no low closed falsch".split())
+
+
+class LogBuilder:
+    """Takes one source's rows through the steps from cells to spells.
+
+    Attributes:
+        rows: the places in `whole` of the rows that are still in use.
+        labels: the states' names, and `states` the number of each row's, or -1 for no reading.
+        is_blank: whether each row's cell for the state is empty.
+    """
+
+    def __init__(self, whole: Rows, rows: np.ndarray, asked: Request) -> None:
+        self.whole, self.table, self.columns = whole, whole.table, whole.columns
+        self.rows, self.asked, self.notes = rows, asked, list(whole.table.notes)
+        self.time_title = ", ".join(map(self.table.label, self.columns.time))
+        self.labels: tuple[str, ...] = ("on",)
+        self.states, self.is_blank = np.zeros(len(rows), int), np.zeros(len(rows), bool)
+        self.title = self.time_title
+        if self.columns.state is not None:
+            self.title = self.table.label(self.columns.state)
+            self._read_states(self.columns.state)
+
+    def _place(self, index: int) -> str:
+        return f"{self.table.row_name} {self.whole.lines[self.rows[index]]}"
+
+    def _keep(self, kept: np.ndarray, why_not: str = "") -> None:
+        if why_not and not kept.all():
+            self.notes.append(f"rows left out, since {why_not}: {np.sum(~kept):,}")
+        self.rows, self.states, self.is_blank = (
+            x[kept] for x in (self.rows, self.states, self.is_blank)
+        )
+
+    def _no_effect(self, argument: str, why: str) -> None:
+        self.notes.append(f"{argument} has no effect, since {why}")
+
+    def _read_states(self, at: int) -> None:
+        (cells, which), asked = self.whole.coded[at].at(self.rows), self.asked
+        if asked.above is None:
+            self.labels, codes = _labels.by_label(cells, asked.missing, self.title)
+        else:
+            reader = NumberReader(self.table, at, self.whole.coded[at].cells)
+            self.labels, codes = _labels.by_level(
+                cells,
+                asked.missing,
+                float(asked.above),
+                reader,
+                lambda i: self._place(int(np.argmax(which == i))),
+            )
+        self.states, self.is_blank = codes[which], np.array([not x.strip() for x in cells])[which]
+        if self.is_blank.all():
+            raise ValueError(
+                f"no row has a reading in {self.title!r}, which is empty: pass {named('column')} "
+                f"with another of {self.table.listed()}"
+            )
+        if (page := self.table.code_page) and not "".join(self.labels).isascii():
+            self.notes.append(f"the text was taken for {page}: if it looks wrong, save it as UTF-8")
+        for word in dict.fromkeys(asked.missing):
+            if not _labels.is_among(word, cells, codes):
+                self._no_effect(f"{named('missing')} {word!r}", "no row has it")
+
+    def _drop_blanks(self) -> None:
+        """Leave out the rows whose blank state does not mean a missing reading.
+
+        If most rows are blank, several sources share the table, and each fills only its own column.
+        Otherwise only the blanks at the end go, which are a footer or a line that was cut short.
+        """
+        if self.is_blank.mean() >= 0.5:
+            count = self.is_blank.sum()
+            self.notes.append(f"{count:,} rows with a blank state were taken for other sources'")
+            self._keep(~self.is_blank)
+        elif self.is_blank[-1]:
+            self._keep(~np.logical_and.accumulate(self.is_blank[::-1])[::-1])
+
+    def _own(self, cells: list[str]) -> list[str]:
+        return cells if len(self.rows) == len(cells) else [cells[i] for i in self.rows.tolist()]
+
+    def _parsed(self, cells: list[str], title: str) -> times.Times:
+        unit = self.asked.time_unit or unit_in(title, ALL_UNITS)
+        return times.parse_times(
+            cells,
+            order=self.asked.date_order,
+            unit=unit,
+            place=lambda i: self._place(i % len(self.rows)),
+        )
+
+    def _times(self) -> times.Times:
+        """Rows with no time are dropped."""
+        stamps = self._own(self.whole.stamps)
+        # A start and an end must be read by one order of day and month.
+        is_dated = self.columns.end and not self.columns.is_duration and self._end_kind() == "date"
+        found = self._parsed(
+            stamps + self._own(self.whole.ends) if is_dated else stamps, self.time_title
+        )
+        self.notes += found.notes
+        if found.guessed_unit:
+            self.notes.append(
+                f"the times in {self.time_title!r} were taken as seconds: see {named('time_unit')}"
+            )
+        known = found.known[: len(stamps)]
+        if not known.any():
+            raise ValueError(f"{self.time_title!r} is empty: pass another {named('time')}, or none")
+        is_number = not times.is_time(stamps[int(np.argmax(known))])
+        if self.asked.date_order and is_number:
+            self._no_effect(named("date_order"), "the times are plain numbers")
+        if self.asked.time_unit and not is_number:
+            self._no_effect(named("time_unit"), "the times are not plain numbers")
+        self._keep(known, "they have no time")
+        kept = np.tile(known, 2 if is_dated else 1)
+        return found._replace(ns=found.ns[kept], known=found.known[kept])
+
+    def _end_kind(self) -> str | None:
+        return next(filter(None, map(times.kind_of, self.whole.ends[:100])), None)
+
+    def _lengths(self, found: times.Times) -> np.ndarray:
+        """Of each row's interval, in nanoseconds. NaN where it has no end."""
+        count, at = len(self.rows), self.columns.end[-1]
+        cells, title = self._own(self.whole.ends), self.table.label(at)
+        if self.columns.is_duration:
+            unit = unit_in(title, ALL_UNITS) or Fraction(1)
+            return _intervals.durations(
+                cells, NumberReader(self.table, at, cells), unit, self._place
+            )
+        ends = found if len(found.ns) > count else self._parsed(cells, title)
+        lengths = ends.ns[-count:] - found.ns[:count]
+        if ends.kind == "clock":  # an end with no date may lie past midnight
+            lengths = (lengths + times.DAY // 6) % times.DAY - times.DAY // 6
+        elif ends.kind != found.kind and ends.known.any():
+            raise ValueError(
+                f"{title!r} holds no times like the starts: is it {named('duration')}?"
+            )
+        return np.where(ends.known[-count:], lengths, np.nan)
+
+    def _of_intervals(self, found: times.Times, is_named: bool) -> Timeline:
+        asked, starts = self.asked, found.ns[: len(self.rows)]
+        refuse(
+            "does not go with intervals or triggers",
+            period=asked.period,
+            kind=asked.kind == "sampled",
+        )
+        if asked.hold:
+            is_off = [x.casefold() in _OFF or x.startswith("<=") for x in self.labels]
+            kept, lengths = (
+                ~np.array([*is_off, True])[self.states],
+                np.full(len(starts), asked.hold),
+            )
+            if not kept.any():
+                raise ValueError(f"no row is a trigger, by {self.title!r}")
+            self._keep(kept, f"{self.title!r} shows no trigger")
+        else:
+            kept = _intervals.usable(lengths := self._lengths(found), self._place, self.notes)
+            self._keep(kept)
+        if asked.hold or (is_named and len(self.labels) == 1):
+            self.labels, self.states = ("on",), np.minimum(self.states, 0)
+        off = next((x for x in self.labels if x.casefold() == "off"), "off")
+        labels = tuple(sorted({*self.labels, off}))
+        self.states = np.array([*map(labels.index, self.labels), -1])[self.states]
+        self.labels, ends = labels, starts[kept] + lengths[kept].astype(np.int64)
+        return _intervals.timeline(
+            self.states, starts[kept], ends, labels.index(off), asked.max_gap
+        )
+
+    def _of_moments(self, ns: np.ndarray, is_pooled: bool) -> Timeline:
+        asked = self.asked
+        if not is_pooled:
+            self.whole.check_one_series(self.rows, ns, self.states)
+        kind = asked.kind or (
+            "sampled" if asked.period else "changes" if self.columns.lists_changes else None
+        )
+        if kind != "changes" and self.is_blank.any():
+            kept = ~between_samples(ns, self.is_blank)
+            self._keep(kept, "they lie between two samples and have no state")
+            ns = ns[kept]
+        return timeline(self.states, ns, kind, asked.period, asked.max_gap)
+
+    def _without_times(self) -> Timeline:
+        asked, ones = self.asked, np.ones(len(self.rows), int)
+        about_times = (
+            asked.max_gap,
+            asked.date_order,
+            asked.time_unit,
+            asked.hold,
+            self.columns.end,
+        )
+        if asked.kind == "changes" or any(about_times):
+            raise ValueError(
+                f"an option about times was given, but none were found: pass {named('time')}"
+            )
+        if 0 < self.table.empty_rows < len(ones) - 1:
+            self.notes.append(
+                f"empty lines left out: {self.table.empty_rows:,}. If one stands for a sample with "
+                "no reading, write 'unknown' there"
+            )
+        ns = np.arange(len(ones)) * (asked.period or 0)
+        return Timeline(spells_of(self.states, ns, ones[1:] < 0, ones), "sampled", asked.period, [])
+
+    def log(self, name: str | None, is_pooled: bool) -> Log:
+        found = None
+        if self.columns.time:
+            self._drop_blanks()
+            found = self._times()
+        if not (self.states >= 0).any():
+            raise ValueError(f"no row has a reading in {self.title!r}")
+        if found is None:
+            line = self._without_times()
+        elif self.columns.end or self.asked.hold:
+            line = self._of_intervals(found, name is not None and not is_pooled)
+        else:
+            line = self._of_moments(found.ns, is_pooled)
+        seen = np.bincount(line.spells.states, minlength=len(self.labels)) > 0
+        return Log(
+            tuple(itertools.compress(self.labels, seen)),
+            line.kind,
+            len(self.states),
+            int(np.sum(self.states < 0)),
+            self.title,
+            self.time_title or None,
+            name,
+            (*self.notes, *line.notes),
+            line.spells._replace(states=(np.cumsum(seen) - 1)[line.spells.states]),
+            line.period,
+            found.kind if found else None,
+        )

@@ -1,0 +1,168 @@
+"""A table's rows, held by column, and which of them belong to each source."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aoii_jax._base.words import named
+from aoii_jax._reading.cells import key_of, parse_number
+from aoii_jax._reading.table import CodedCells, Table
+from aoii_jax._reading.wording import listed
+from aoii_jax.states._columns import StateColumns
+
+MAX_ROWS = 10_000_000
+
+
+def check_rows(count: int) -> None:
+    if count > MAX_ROWS:
+        raise ValueError(f"it has more rows than the limit of {MAX_ROWS:,}: use a part of it")
+
+
+class DistinctCells(NamedTuple):
+    """A column as its distinct cells, and which of them each row has."""
+
+    cells: list[str]
+    which: np.ndarray
+
+    def at(self, rows: np.ndarray) -> "DistinctCells":
+        """Only these rows, and only the cells that they have."""
+        if len(rows) == len(self.which):
+            return self
+        used = np.bincount(self.which[rows], minlength=len(self.cells)) > 0
+        cells = [self.cells[i] for i in np.flatnonzero(used).tolist()]
+        return DistinctCells(cells, (np.cumsum(used) - 1)[self.which[rows]])
+
+    def as_names(self) -> "DistinctCells":
+        """With one spelling for each name: "Door" is "door", and 7.0 is 7."""
+        keys = CodedCells()
+        codes = keys.add(list(map(key_of, self.cells)))
+        firsts = np.unique(codes, return_index=True)[1]
+        return DistinctCells([self.cells[i].strip() for i in firsts.tolist()], codes[self.which])
+
+
+class SeveralSources(ValueError):
+    """The rows are those of several sources, which this column names."""
+
+    def __init__(self, title: str, column: DistinctCells) -> None:
+        names, self.column = list(filter(None, column.cells)), column
+        super().__init__(
+            f"{title!r} names {len(names):,} entities: pass {named('entity')} with one of "
+            f"{listed(names)}, or {named('entity', 'all')} if they are one source"
+        )
+
+    def parts(self, rows: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+        """Each source's name and rows."""
+        names, which = self.column
+        groups = np.split(rows[np.argsort(which, kind="stable")], np.cumsum(np.bincount(which)))
+        return zip((name or "unnamed" for name in names), groups, strict=False)
+
+
+class Rows:
+    """The columns that matter, from one pass over the table. `rows` below are places in them.
+
+    Attributes:
+        lines: each row's number in the file.
+        stamps: each row's time as written, and `ends` its end or duration.
+        coded: the columns of states and of names, by their place in the table.
+    """
+
+    def __init__(self, table: Table, columns: StateColumns) -> None:
+        self.table, self.columns, self.coded = table, columns, dict[int, DistinctCells]()
+        wanted = [at for at in (columns.state, *columns.entities) if at is not None]
+        self.lines, self.stamps, self.ends = self._read(wanted, columns.time, columns.end)
+        taken = {*wanted, *columns.time, *columns.end}
+        self._others = [at for at in range(table.width) if at not in taken]
+
+    def _read(
+        self, wanted: list[int], time: Sequence[int] = (), end: Sequence[int] = ()
+    ) -> tuple[np.ndarray, list[str], list[str]]:
+        coded, places = {at: CodedCells() for at in wanted}, [*wanted, *time, *end]
+        all_lines, stamps, ends, count = list[np.ndarray](), list[str](), list[str](), 0
+        for lines, batch in self.table.batches(*places):
+            check_rows(count := count + len(lines))
+            cells = dict(zip(places, batch, strict=True))
+            all_lines.append(np.asarray(lines))
+            for at, kept in coded.items():
+                kept.add(cells[at])
+            for texts, parts in ((stamps, time), (ends, end)):
+                pairs = zip(*(map(str.strip, cells[at]) for at in parts), strict=True)
+                texts += cells[parts[0]] if len(parts) == 1 else map(" ".join, pairs)
+        if not all_lines:
+            raise ValueError("the table has no rows")
+        self.coded |= {at: DistinctCells(list(x.distinct), x.codes()) for at, x in coded.items()}
+        return np.concatenate(all_lines), stamps, ends
+
+    def _other_columns(self) -> Iterator[int]:
+        """Those that might name the sources whatever their titles, with words before numbers.
+
+        They take a second pass over the table, so they are read only once they are needed.
+        """
+        samples = {at: self.table.sample(at) for at in self._others if at not in self.coded}
+        unread = [at for at, x in samples.items() if len(set(x)) <= max(len(x) / 2, 20)]
+        self._others = [at for at in self._others if at in unread or at in self.coded]
+        if unread:
+            self._read(unread)
+        yield from sorted(self._others, key=lambda at: self._is_numbers(self.coded[at]))
+
+    @staticmethod
+    def _is_numbers(column: DistinctCells) -> bool:
+        return any(parse_number(cell.strip()) for cell in column.cells[:20])
+
+    def of_entities(self, wanted: Sequence[str]) -> tuple[np.ndarray, bool]:
+        """The rows with these names, and whether the user asked to pool all that remain.
+
+        Names in one column are alternatives. Names in different columns must all hold.
+        """
+        kept, is_pooled, titled = dict[int, np.ndarray](), False, self.columns.entities
+        for word in wanted:
+            search = word != "all" and not self.columns.is_entity_given
+            for at in itertools.chain(titled, self._other_columns() if search else ()):
+                cells, which = self.coded[at]
+                if any(is_it := [key_of(cell) == key_of(word) for cell in cells]):
+                    kept[at] = kept.get(at, False) | np.array(is_it)[which]
+                    break
+            else:
+                is_pooled, given = True, f"{named('entity')} {word!r}"
+                if word != "all" and not titled:
+                    raise ValueError(f"{given} was given, but no column names an entity")
+                if word != "all":
+                    present = listed(x for at in titled for x in self.coded[at].cells)
+                    raise ValueError(f"{given} is not in the file, which has {present}")
+        rows = np.flatnonzero(np.all([self.lines > 0, *kept.values()], axis=0))
+        if not len(rows):
+            raise ValueError(f"no row has all of {named('entity')} {', '.join(wanted)}")
+        return rows, is_pooled
+
+    def only_name(self, rows: np.ndarray) -> str | None:
+        """The name of these rows' source, if they have one. Raises if they name several."""
+        name = None
+        for at in self.columns.entities:
+            column, is_sure = self.coded[at].at(rows).as_names(), at not in self.columns.unsure
+            names = list(filter(None, column.cells))
+            if len(names) > 1 and (is_sure or len(names) <= len(rows) / 2):
+                raise SeveralSources(self.table.label(at), column)
+            name = name or (names[0] if names and is_sure else None)
+        return name
+
+    def check_one_series(self, rows: np.ndarray, ns: np.ndarray, states: np.ndarray) -> None:
+        """Raise if the times go back or repeat, and some column sorts them into series that do not.
+
+        Repeats count only for a column of words. One of numbers may be the fraction of a second.
+        """
+        steps = np.diff(ns) * (direction := 1 if np.sign(np.diff(ns)).sum() >= 0 else -1)
+        if not (steps < 0).any() and np.mean(steps <= 0) < 0.2 if len(steps) else True:
+            return
+        for at in self._other_columns():
+            if not 1 < len((column := self.coded[at].at(rows).as_names()).cells) <= len(rows) / 2:
+                continue
+            order, least = (
+                np.argsort(column.which, kind="stable"),
+                int(not self._is_numbers(column)),
+            )
+            is_within = np.diff(column.which[order]) == 0
+            clashes = np.sum((np.diff(ns[order]) * direction < least) & is_within)
+            # A column that only restates the state is no name.
+            if 10 * clashes < np.sum(steps < least) and np.diff(states[order])[is_within].any():
+                raise SeveralSources(self.table.label(at), column)
