@@ -11,40 +11,55 @@ from contextvars import ContextVar
 _QUIET_SECONDS = 2.0
 _REDRAW_SECONDS = 0.25
 
-# Within `progress`, a list whose only item is the text to show.
-_status: ContextVar[list[str] | None] = ContextVar("status", default=None)
+
+class StatusLine:
+    """The line on standard error. The cursor is left at its start."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self.stream, self.lock, self.width = text, sys.stderr, threading.Lock(), 0
+        self.start = self.quiet_since = time.monotonic()
+
+    def _show(self, text: str) -> None:
+        print(f"\r{text:{self.width}}\r", end="", file=self.stream, flush=True)
+        self.width = len(text)
+
+    def draw_until(self, finished: threading.Event) -> None:
+        while not finished.wait(_REDRAW_SECONDS):
+            with self.lock:
+                if (now := time.monotonic()) - self.quiet_since >= _QUIET_SECONDS:
+                    columns = shutil.get_terminal_size().columns
+                    self._show(f"{now - self.start:.0f} s: {self.text}"[: columns - 1])
+
+    def erase(self) -> None:
+        """Make way for other output, and stay away for 2 s."""
+        with self.lock:
+            self.quiet_since = time.monotonic()
+            if self.width:
+                self._show("")
+
+
+_status: ContextVar[StatusLine | None] = ContextVar("status", default=None)
 
 
 def working_on(what: str) -> None:
     """Say what is being done now, as in "timeout 3 of 12"."""
-    if (status := _status.get()) is not None:
-        status[0] = what
+    if (line := _status.get()) is not None:
+        line.text = what
 
 
 @contextlib.contextmanager
-def progress(what: str) -> Iterator[None]:
-    """Show the status from 2 s on, if standard error is a terminal. The outermost block draws it."""
-    stream = sys.stderr
-    if _status.get() is not None or stream is None or not stream.isatty():
+def progress(what: str) -> Iterator[StatusLine | None]:
+    """Show the status from 2 s on, if standard error is a terminal. The outermost block draws."""
+    if _status.get() is not None or sys.stderr is None or not sys.stderr.isatty():
         working_on(what)
-        yield
+        yield None
         return
-    status, start, finished = [what], time.monotonic(), threading.Event()
-
-    def draw() -> None:
-        width = shutil.get_terminal_size().columns - 1
-        while not finished.wait(_REDRAW_SECONDS):
-            if (seconds := time.monotonic() - start) >= _QUIET_SECONDS:
-                stream.write(f"\r{f'{seconds:.0f} s: {status[0]}':{width}.{width}}\r")
-                stream.flush()
-        if time.monotonic() - start >= _QUIET_SECONDS:
-            stream.write(f"\r{'':{width}}\r")
-
-    token, drawing = _status.set(status), threading.Thread(target=draw, daemon=True)
-    drawing.start()
+    line, finished = StatusLine(what), threading.Event()
+    token = _status.set(line)
+    threading.Thread(target=line.draw_until, args=[finished], daemon=True).start()
     try:
-        yield
+        yield line
     finally:
         finished.set()
-        drawing.join()
+        line.erase()
         _status.reset(token)

@@ -12,6 +12,7 @@ import typer
 import aoii_jax
 from aoii_jax._base import words
 from aoii_jax._cli.options import Command
+from aoii_jax._cli.terminal import attended
 
 COMMANDS = {
     "solve": "Find when to transmit, for one source and one link.",
@@ -88,11 +89,12 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show
     arguments = sys.argv[1:]
-    if any(name in COMMANDS and name not in _ONLY_READ for name in arguments[:1]):
-        import jax
+    with attended(" ".join(["running aoii", *arguments[:1]])):
+        if any(name in COMMANDS and name not in _ONLY_READ for name in arguments[:1]):
+            import jax
 
-        from aoii_jax._cli import cache
+            from aoii_jax._cli import cache
 
-        jax.config.update("jax_enable_x64", True)
-        cache.enable()
-    sys.exit(run(arguments))
+            jax.config.update("jax_enable_x64", True)
+            cache.enable()
+        sys.exit(run(arguments))

@@ -23,6 +23,7 @@ import numpy as np
 
 from aoii_jax._cli.output import warn
 from aoii_jax._xla import programs
+from aoii_jax._xla.programs import default_platform
 
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 
@@ -104,7 +105,7 @@ def _version() -> bytes:
 def _traced(
     path: Path, program: programs.Program, static: tuple[Hashable, ...], shapes: programs.Shapes
 ) -> Callable[..., Any]:
-    key = repr((program.__module__, program.__name__, static, shapes, jax.default_backend()))
+    key = repr((program.__module__, program.__name__, static, shapes, target := default_platform()))
     name = hashlib.sha256(_version() + key.encode()).hexdigest()[:32]
     try:
         stored = (path / name).read_bytes()
@@ -114,7 +115,8 @@ def _traced(
         exported = jax.export.deserialize(bytearray(stored[32:]))
     else:
         arguments = (jax.ShapeDtypeStruct(shape, float) for shape in shapes)
-        exported = jax.export.export(jax.jit(functools.partial(program, *static)))(*arguments)
+        jitted = jax.jit(functools.partial(program, *static))
+        exported = jax.export.export(jitted, platforms=[target])(*arguments)
         stored = bytes(exported.serialize())
         with contextlib.suppress(OSError):  # a write that is cut short fails its digest
             (path / name).write_bytes(hashlib.sha256(stored).digest() + stored)

@@ -1,10 +1,11 @@
-"""Where a sweep runs, and its progress bar."""
+"""Where a sweep runs, and how far it has got."""
 
 import contextlib
 import sys
 import time
 from collections.abc import Iterator
 
+from aoii_jax._base.progress import working_on
 from aoii_jax._cli.options import RunOptions
 from aoii_jax._sweeps.execution import ChunkRunner, ProgressCallback
 
@@ -26,32 +27,21 @@ def runner(options: RunOptions) -> Iterator[ChunkRunner]:
         yield ChunkRunner(options.device, client)
 
 
-@contextlib.contextmanager
-def progress() -> Iterator[ProgressCallback]:
-    """A bar on a terminal. In a log, a line now and then."""
-    from rich import progress as bars
-    from rich.console import Console
+def progress() -> ProgressCallback:
+    """On a terminal, the status line. In a log, a line now and then."""
+    start = logged = time.monotonic()
+    resumed = None
 
-    columns = (bars.BarColumn(), bars.TaskProgressColumn(), "{task.description}")
-    console, start = Console(stderr=True), time.monotonic()
-    logged, resumed = start, None
-    with (
-        bars.Progress(*columns, console=console, transient=True)
-        if console.is_terminal
-        else contextlib.nullcontext() as bar
-    ):
-        task = bar.add_task("starting", total=None) if bar else None
+    def report(done: int, total: int) -> None:
+        nonlocal logged, resumed
+        resumed, now = done if resumed is None else resumed, time.monotonic()
+        rate = (done - resumed) / max(now - start, 1e-9)
+        text = f"{done:,} of {total:,} systems"
+        text += f", {rate:,.0f} a second, {(total - done) / rate:,.0f} s left" if rate else ""
+        if sys.stderr.isatty():
+            working_on(text)
+        elif now - logged > _SECONDS_BETWEEN_LOG_LINES or (done == total and rate):
+            print(text, file=sys.stderr)
+            logged = now
 
-        def report(done: int, total: int) -> None:
-            nonlocal logged, resumed
-            resumed, now = done if resumed is None else resumed, time.monotonic()
-            rate = (done - resumed) / max(now - start, 1e-9)
-            text = f"{done:,} of {total:,} systems"
-            text += f", {rate:,.0f} a second, {(total - done) / rate:,.0f} s left" if rate else ""
-            if bar and task is not None:
-                bar.update(task, completed=done, total=total, description=text)
-            elif now - logged > _SECONDS_BETWEEN_LOG_LINES or (done == total and rate):
-                print(text, file=sys.stderr)
-                logged = now
-
-        yield report
+    return report

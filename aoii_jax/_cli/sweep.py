@@ -51,9 +51,9 @@ def sweep(
                 f"{csv} is an input of this sweep: choose another name for the results"
             )
     if not dry_run:
-        with running.runner(options) as runner, running.progress() as progress:
+        with running.runner(options) as runner:
             anew = overwrite and out is not None  # a CSV file is replaced in any case
-            results = run(loaded, out, options.precision, runner, progress, anew)
+            results = run(loaded, out, options.precision, runner, running.progress(), anew)
         for doubt in warnings_about(loaded, results):
             warn(doubt)
         if csv is not None:

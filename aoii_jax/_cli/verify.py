@@ -36,8 +36,8 @@ def verify(
         warn(warning)
     if loaded.left_out:
         warn(f"Condition 1 does not involve {' or '.join(loaded.left_out)}, which is left out")
-    with running.runner(options) as runner, running.progress() as progress:
-        found = check(loaded, options.precision, runner, progress)
+    with running.runner(options) as runner:
+        found = check(loaded, options.precision, runner, running.progress())
     if json:
         laws = {name: _as_dict(law) for name, law in found.laws.items()}
         return print_json({**_as_dict(found), "laws": laws})

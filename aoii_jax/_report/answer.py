@@ -5,12 +5,10 @@ import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
-import jax
 import numpy as np
 from jax import Array
 
 from aoii_jax._base import text
-from aoii_jax._base.progress import progress
 from aoii_jax._model.rule import Setup, whole
 from aoii_jax._model.sources import Source
 from aoii_jax._report import plain, words
@@ -18,6 +16,7 @@ from aoii_jax._report.plain import Baseline, Timeout
 from aoii_jax._report.settings import cases_of
 from aoii_jax._solve.driver import Findings, find
 from aoii_jax._solve.question import ask
+from aoii_jax._xla.programs import one_system
 from aoii_jax.delays._link import Law
 
 if TYPE_CHECKING:
@@ -224,5 +223,5 @@ def solve(
         (1, 1, True)
     """
     arguments = dict(locals())
-    with jax.enable_x64(True), progress("solving"):
+    with one_system("solving"):
         return _answer_of(find(ask(**arguments)))

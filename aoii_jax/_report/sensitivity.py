@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -15,6 +14,7 @@ from aoii_jax._model.sources import Source
 from aoii_jax._report.words import notes_of
 from aoii_jax._solve.question import Question, ask
 from aoii_jax._solve.sensitivity import differentiate
+from aoii_jax._xla.programs import one_system
 from aoii_jax.delays._link import Law
 
 if TYPE_CHECKING:
@@ -122,7 +122,7 @@ def sensitivity(
     if (method := options.get("method")) in ("paper", "simulate"):
         raise ValueError(f"{named('method', method)} gives no derivatives: use exact, rvi or pi")
     refuse("is for a replay, and derivatives are the model's alone", order=options.get("order"))
-    with jax.enable_x64(True):
+    with one_system("differentiating"):
         question, link, found = differentiate(ask(source, law, **options))  # type: ignore[arg-type]
     remarks = question.warnings, notes_of(question, link)
     return Sensitivity(*found, question.clock.ms, *remarks, question)

@@ -1,15 +1,17 @@
 """Small programs, called from the host. The command line keeps them between its runs."""
 
+import contextlib
 import contextvars
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from aoii_jax._base.progress import progress
 from aoii_jax._xla.compiler import quick_to_compile
 
 First = TypeVar("First")
@@ -27,11 +29,34 @@ def traced_here(program: Program, static: tuple[Hashable, ...], shapes: Shapes) 
 tracer: Callable[[Program, tuple[Hashable, ...], Shapes], Program] = traced_here
 
 
+def _chosen_device() -> Any:
+    """That of `jax.default_device`: a device, a platform's name, or None."""
+    return jax.default_device.value
+
+
+def default_platform() -> str:
+    device = _chosen_device() or jax.default_backend()
+    return str(getattr(device, "platform", device))
+
+
+@contextlib.contextmanager
+def one_system(what: str) -> Iterator[None]:
+    """Work in float64, with progress shown, and on the CPU unless the user has chosen a device.
+
+    One system is many small steps in a row, each of which would wait for an accelerator.
+    """
+    device = _chosen_device()
+    with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
+        device = device or jax.local_devices(backend="cpu")[0]
+    with jax.enable_x64(True), jax.default_device(device), progress(what):
+        yield
+
+
 @functools.cache
 def _compiled(
-    program: Program, static: tuple[Hashable, ...], shapes: Shapes, long: bool
+    program: Program, static: tuple[Hashable, ...], shapes: Shapes, long: bool, platform: str
 ) -> Program:
-    options = quick_to_compile(optimise=long or max(map(math.prod, shapes)) > _SMALL)
+    options = quick_to_compile(long or max(map(math.prod, shapes)) > _SMALL, platform)
     return jax.jit(tracer(program, static, shapes), compiler_options=options)
 
 
@@ -40,13 +65,15 @@ def run(
 ) -> dict[str, Any]:
     """`program(*static, *numbers)`, in NumPy arrays. A `long` one is worth optimising."""
     arrays = [np.asarray(x, float) for x in numbers]
-    compiled = _compiled(program, static, tuple(x.shape for x in arrays), long)
+    compiled = _compiled(program, static, tuple(x.shape for x in arrays), long, default_platform())
     found: dict[str, Any] = jax.device_get(compiled(*arrays))
     return found
 
 
 def in_parallel(first: Callable[[], First], second: Callable[[], Second]) -> tuple[First, Second]:
     """Both results. One call's program compiles or loads while the other's is traced."""
+    # JAX's settings belong to a thread.
+    alike = jax.enable_x64(True)(jax.default_device(_chosen_device())(second))
     with ThreadPoolExecutor(1) as pool:
-        other = pool.submit(contextvars.copy_context().run, jax.enable_x64(True)(second))
+        other = pool.submit(contextvars.copy_context().run, alike)
         return first(), other.result()
