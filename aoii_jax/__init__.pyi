@@ -1,4 +1,5 @@
 from . import delays as delays
+from . import fleet as fleet
 from . import mdp as mdp
 from . import paper as paper
 from . import plots as plots

@@ -21,6 +21,7 @@ NAMES = (
     "commands",
     "inputs",
     "states",
+    "fleet",
 )
 RESULTS = Path(__file__).parent / "results"
 
