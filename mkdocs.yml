@@ -68,6 +68,7 @@ nav:
       - timeouts.md
       - many-states.md
       - sources.md
+      - fleet.md
       - derivatives.md
       - sweeps.md
       - pictures.md
@@ -80,6 +81,7 @@ nav:
       - api/aj.md
       - api/delays.md
       - api/states.md
+      - api/fleet.md
       - api/plots.md
       - api/mdp.md
       - api/paper.md
