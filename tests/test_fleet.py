@@ -14,7 +14,7 @@ from slot_chain import SlotChain, symmetric_matrix
 import aoii_jax as aj
 from aoii_jax._solve import budget as budgets
 from aoii_jax._solve.routes import any_source
-from aoii_jax.fleet import _sharing
+from aoii_jax.fleet import _index, _sharing
 
 KEY = jax.random.key(0)
 # Three sensors. They change quickly, so that a chain with 60 ages stands for the whole.
@@ -143,6 +143,13 @@ def test_a_wrong_share_is_not_certified(monkeypatch, module, name, value):
     assert not plan.certified and plan.lower_bound <= least * (1 + 1e-12)
 
 
+def test_too_many_useless_updates_are_not_certified(monkeypatch):
+    """They leave the total at its bound, so only the rates give them away."""
+    assert aj.fleet.share(np.full(3, 0.5), laws(), 0.05).certified
+    monkeypatch.setattr(_sharing, "spending", lambda budget, rate_at, steps: 0)
+    assert not aj.fleet.share(np.full(3, 0.5), laws(), 0.05).certified
+
+
 def test_tables_that_are_too_short_are_not_certified(monkeypatch):
     sources, least = aj.two_state(P / 300, P / 300), aj.fleet.share(P / 300, laws(), 0.001).total
     monkeypatch.setattr(any_source, "_AGES", (64,))
@@ -171,6 +178,7 @@ def test_the_index_is_the_price_at_which_the_threshold_rises():
     thresholds = aj.optimal_policy(source, laws(), prices).threshold
     assert_array_equal(thresholds, np.broadcast_to([ages[1:], ages[1:] + 1], prices.shape))
     assert not index[0].any()
+    assert not aj.fleet.index(source, aj.from_pmf(np.zeros((3, 3)), 1, t_max=[1, 2, 3]), ages).any()
     assert not aj.fleet.index(aj.symmetric([0.5, 0.8, 2 / 3], [2, 5, 3]), laws(), ages).any()
 
 
@@ -179,6 +187,17 @@ def test_the_index_has_derivatives_and_spoils_only_a_bad_sensor():
     values, slopes = found(np.array([0.1, 0.7]))
     assert slopes[0] == pytest.approx(precise.derivatives(lambda p: tying_price(p, 3), 0.1, 1)[0])
     assert np.isnan(values[1])
+
+
+def test_the_schedulers_own_index_is_that_of_the_plain_sums():
+    p, ages = np.array([1e-6, 0.01, 0.2, 0.4]), np.array([1, 270, 7, 330])
+    pmf = np.random.default_rng(0).dirichlet(np.ones(300)) * 0.9
+    at_ages = jax.jit(lambda source, law: _index.index_per_slot(source, law)(ages))
+    found = at_ages(aj.symmetric(p), aj.from_pmf(np.tile(pmf, (4, 1)), 0.1))
+    holds = pmf @ np.arange(1, 301) + 0.1 * 300
+    with mp.workdps(120):
+        expected = [tying_price(x, int(age), (pmf, 0.1)) for x, age in zip(p, ages, strict=True)]
+    assert_allclose(found * holds, np.array(expected, float), rtol=1e-9, atol=1e-13)
 
 
 # The simulations share one shape: 24 fleets of the three sensors, with 2, 3 and 2 states.

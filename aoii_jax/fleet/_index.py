@@ -18,9 +18,11 @@ from aoii_jax._model.systems import align, check_symmetric
 from aoii_jax._symmetric.ages import with_spells
 from aoii_jax._symmetric.bellman import gain
 from aoii_jax._symmetric.moves import Moves, moves_of
-from aoii_jax._symmetric.spells import AtThreshold, extend
+from aoii_jax._symmetric.spells import AtThreshold, SpellSums, extend, inflow
 from aoii_jax._symmetric.threshold import cycle
 from aoii_jax._symmetric.transmission import SystemSummary, Transmission, summarise, transmission
+from aoii_jax._xla.powers import complement_power
+from aoii_jax._xla.sums import running_sum
 from aoii_jax._xla.typed import jit, tree_map
 
 _AGE = Domain(
@@ -48,17 +50,22 @@ def _index(p: Array | Symmetric, law: DelayLaw, age: Array) -> Array:
 def index_per_slot(source: Symmetric, law: DelayLaw) -> Callable[[Array], Array]:
     """From the ages of a row of sensors, to their indices per slot that an update holds a channel.
 
-    The sums over the law are tabulated here, for each age up to its width. A later age follows
-    from the last of them in closed form, so a call takes the same time at any age and for any law.
+    The sums of `_symmetric.spells` are tabulated here for each age up to the law's width. A later
+    age follows from the last of them in closed form, so a call takes the same time at any age.
     """
-    moves, dtype, sensors = moves_of(source), source.p.dtype, jnp.arange(len(source.p))
-    system = summarise(moves, law)
-    one, ages = transmission(system), jnp.arange(1, law.width + 1, dtype=dtype)[:, None]
-    row = tree_map(lambda x: x[None], (system, law))
-    table = with_spells(lambda _, each: each[0].spells, *row, [ages])
+    moves, dtype = moves_of(source), source.p.dtype
+    system, k = summarise(moves, law), jnp.arange(law.width)[:, None]
+    one, row = transmission(system), tree_map(lambda x: x[None], moves)
+    doomed = jnp.where(k < law.t_max[None], law.lost[None], 0)
+    fed = inflow(row, running_sum(law.pmf.T, reverse=True), doomed)
+    restart = running_sum(fed, moves.mixing, reverse=True)
+    begun = running_sum(restart.at[0].set(system.stale_delivery))
+    waiting = (k > 0) * complement_power(row.a, k) / (1 - row.a) ** 2 * begun
+    tables = running_sum(waiting), running_sum(k * waiting)
 
     def at_ages(age: Array) -> Array:
-        known = tree_map(lambda x: x[jnp.clip(age, 1, law.width) - 1, sensors], table)
+        place = jnp.clip(age, 1, law.width) - 1, jnp.arange(len(age))
+        known = SpellSums(begun[-1], *(table[place] for table in tables))
         at = extend(known, law.width - 1, moves.a, jnp.maximum(age, 1).astype(dtype))
         return _tying_price(moves, one, at, age) / one.duration
 
