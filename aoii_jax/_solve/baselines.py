@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from aoii_jax._base.progress import working_on
 from aoii_jax._model.link import Link, shared_width
 from aoii_jax._model.rule import ALWAYS, NEVER, ON_CHANGE, Rule
 from aoii_jax._solve.budget import spending
@@ -52,7 +53,10 @@ def _best_period(route: Route, link: Link) -> Policy | None:
     longest = min(max(1e4 / route.source.slowest_change, 100 * link.t_max), _LONGEST)
     cheapest = min(math.ceil(1 / (cost.budget or 1)), _LONGEST)
     grid = np.geomspace(short + 1, max(longest, cheapest), batch // 2 - 1).round()
-    periods = np.concatenate([np.arange(1, short + 1), grid, [cheapest]])
+    # Updates start less than a period and t_max apart, so shorter periods break the budget.
+    periods = np.concatenate(
+        [np.arange(max(cheapest - link.t_max, 1), short + 1), grid, [cheapest]]
+    )
 
     def figures(periods: np.ndarray) -> np.ndarray:
         """Always a whole batch, so that there is one shape and one compilation."""
@@ -102,6 +106,7 @@ def _best_threshold(route: Route, link: Link, optimum: Policy, plain: dict[str, 
 
 
 def baselines(route: Route, link: Link, optimum: Policy) -> dict[str, Policy]:
+    working_on("costing the usual policies")
     thresholds, periodic = in_parallel(
         lambda: route.evaluate(link, list(_PLAIN.values())), lambda: _best_period(route, link)
     )

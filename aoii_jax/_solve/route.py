@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from aoii_jax._base.progress import working_on
 from aoii_jax._base.words import named
 from aoii_jax._model.arguments import MAX_T_MAX
 from aoii_jax._model.laws import DelayLaw
@@ -80,6 +81,7 @@ class Route(abc.ABC):
     def search(self, link: Link) -> Search[Policy]:
         """At the price, or else within the budget."""
         if link.t_max not in self._searches:
+            working_on(f"finding the best rule at t_max = {link.t_max:,}")
             if self.cost.budget is None:
                 best = self.at_price(link, self.cost.price)
                 found = Search(best.cost, best.lower_bound, self.cost.price, [best])
@@ -119,8 +121,9 @@ class Route(abc.ABC):
         timeouts = link.timeouts[:1] if sends_nothing else self.timeouts_to_try(link)
         search, ranked = rank_timeouts(
             timeouts,
+            next((k for k in timeouts if k in self._searches), timeouts[0]),
             lambda k: self.search(link.with_timeout(k)),
-            lambda k, price, enough: self.at_price(link.with_timeout(k), price, enough).lower_bound,
+            lambda k, price, enough: self.at_price(link.with_timeout(k), price, enough),
             self.cost.budget or 0.0,
         )
         policy = self.settled(link.with_timeout(ranked[0]), search)

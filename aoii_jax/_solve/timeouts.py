@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from aoii_jax._base.progress import working_on
 from aoii_jax._solve.budget import Search
 from aoii_jax._solve.policy import Policy
 
@@ -11,19 +12,23 @@ _TIE = 1e-12
 
 def rank_timeouts(
     timeouts: list[int],
+    first: int,
     search: Callable[[int], Search[Policy]],
-    lower_bound: Callable[[int, float, float], float],
+    at_price: Callable[[int, float, float], Policy],
     budget: float,
 ) -> tuple[Search[Policy], tuple[int, ...]]:
     """The best timeout's search, with a bound for all timeouts, and the timeouts from best down.
 
-    `lower_bound(timeout, price, enough)` bounds the cost at a price, and may stop once it has
+    `at_price(timeout, price, enough)` bounds the cost at a price, and may stop once that bound has
     passed `enough`. Less the price of the budget, that is a bound within the budget too. So the
     timeouts are compared at the price of the leader, and only those that might beat it get a
     search of their own. Of timeouts whose costs cannot be told apart, the shortest wins.
+
+    `first` leads at the start. The others follow from the nearest outwards, so that a solve can
+    start from the last.
     """
     solved: dict[int, Search[Policy]] = {}
-    bounds, leader, candidate = dict.fromkeys(timeouts, -math.inf), 0, timeouts[0]
+    bounds, leader, candidate = dict.fromkeys(timeouts, -math.inf), 0, first
 
     def still_open() -> list[int]:
         """Those that could beat the leader, or tie with it and be shorter."""
@@ -40,9 +45,12 @@ def rank_timeouts(
         former = solved[leader].price if leader else None
         leader = min(k for k, x in solved.items() if x.cost - x.ends[0].slack <= least * (1 + _TIE))
         if (price := solved[leader].price) != former:
-            spent = price * budget
-            for k in still_open():
-                bounds[k] = max(bounds[k], lower_bound(k, price, least + spent) - spent)
+            spent, others = price * budget, sorted(still_open(), key=lambda k: abs(k - leader))
+            for done, k in enumerate(others):
+                working_on(f"timeout {done + 1:,} of {len(others):,}")
+                found = at_price(k, price, least + spent)
+                bounds[k] = max(bounds[k], found.lower_bound - spent)
+                least = least if spent else min(least, found.cost)  # which may break a budget
         candidate = min(still_open(), key=bounds.__getitem__, default=0)
     ranked = sorted(timeouts, key=lambda k: (k != leader, bounds[k]))
     return solved[leader]._replace(lower_bound=min(bounds.values())), tuple(ranked)

@@ -151,7 +151,7 @@ def _solve(
     iteration: Callable[..., IterationResult],
     problem: Problem,
     m: int,
-    penalty: Penalty | None,
+    penalty: Penalty | PenaltyTable | None,
     preempt: bool,
     tol: Numbers,
     max_steps: Numbers,
@@ -161,7 +161,9 @@ def _solve(
         return _solution(problem.shape, *found, costs, tol, preempt)
 
     m, preempt = check_size(m, problem.law.width, problem.shape), checks.flag("preempt", preempt)
-    costs, limits = tabulate(penalty, m), (TOL.check_scalar(tol), MAX_STEPS.check_scalar(max_steps))
+    # `aj.solve` brings the table, so that its compiled programs serve every penalty.
+    costs = penalty if isinstance(penalty, PenaltyTable) else tabulate(penalty, m)
+    limits = TOL.check_scalar(tol), MAX_STEPS.check_scalar(max_steps)
     return across_cores(solve, problem, m, costs, *limits)
 
 

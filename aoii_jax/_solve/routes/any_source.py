@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from aoii_jax import _markov
+from aoii_jax._base.progress import working_on
 from aoii_jax._markov.sizes import widest
 from aoii_jax._model.arguments import MAX_T_MAX
 from aoii_jax._model.laws import DelayLaw, from_pmf
@@ -23,6 +24,7 @@ from aoii_jax._solve.intervals import Spread, spread_of
 from aoii_jax._solve.policy import Bound, NoAnswer, Policy
 from aoii_jax._solve.question import Question
 from aoii_jax._solve.route import CostFunction, Route
+from aoii_jax._solve.routes import few_delays
 from aoii_jax._xla.programs import Program, run
 from aoii_jax.delays._bootstrap import most_resamples, resample
 
@@ -33,6 +35,8 @@ _MOST_ENTRIES = 1 << 24  # of a rule's table
 _LONG = 1 << 23  # the work of one pass over the ages, past which running outlasts compiling
 _RESAMPLES = 200
 _RIVALS = 4  # timeouts among which each resample chooses
+_MOST_PRICE = 1e12  # below which rounding cannot misplace a threshold by enough to matter
+_MOST_STEPS = 12  # from the last rule, before the search starts afresh
 _COSTLY = 1 << 24  # the work of costing a rule, past which both are halved
 
 
@@ -76,18 +80,24 @@ class AnySource(Route):
         super().__init__(question)
         self.matrix = question.source.matrix
         self.longest_t_max = widest(len(self.matrix))
-        self.ages = sorted({min(m, _MOST_ENTRIES // self.matrix.size) for m in _AGES})
+        self.delays = shared_width(len(question.link.timeouts))  # or fewer are distinct
+        is_long = question.link.longest > max(_WIDTHS[0], 4 * self.delays)
+        self.has_few_delays = is_long and not self.source.has_many_states
+        # Spare ages and slots then cost little, so the least of each is not worth compiling.
+        self.widths, ages = (x[1:] if self.has_few_delays else x for x in (_WIDTHS, _AGES))
+        self.ages = sorted({min(m, _MOST_ENTRIES // self.matrix.size) for m in ages})
         self.longest_table = self.ages[-1]
         self._too_small: set[int] = set()  # values of m, for any timeout
+        self._last_rule = np.stack([np.zeros_like(self.matrix), 1 - np.eye(len(self.matrix))])
 
     def _run(
         self, program: Program, static: Any, first: Any, link: Link, m: int = 1, matrix: Any = None
     ) -> dict[str, Any]:
-        width = min(shared_width(link.longest), *(x for x in _WIDTHS if x >= link.t_max))
+        width = min(shared_width(link.longest), *(x for x in self.widths if x >= link.t_max))
         width = max(min(width, self.longest_t_max), link.t_max)
         system = self.matrix if matrix is None else matrix, link.padded(width), link.lost
         long = m * width * self.matrix.size**2 > _LONG or self.source.has_many_states
-        found = run(program, static, first, *system, link.t_max, long=long)
+        found = run(program, static, *first, *system, link.t_max, long=long)
         if np.isnan(found["aoii"]):
             raise NoAnswer(
                 "these numbers are beyond the range of float64: use a longer slot or a lower price"
@@ -100,10 +110,12 @@ class AnySource(Route):
             ages = np.arange(rule.threshold + 2)[:, None, None] * np.ones_like(self.matrix)
             send = np.where(ages == rule.threshold, rule.probability, ages > rule.threshold)
         if send is None:
-            found = self._run(_of_threshold, (), rule.threshold, link)
+            found = self._run(_of_threshold, (), [rule.threshold], link)
         else:
             m = next(m for m in self.ages if m + 1 >= len(send))
-            found = self._run(_of_table, (), _lengthened(send, m), link, m, matrix)
+            program: Any = few_delays.evaluated if self.has_few_delays else _of_table
+            static = (self.delays,) if self.has_few_delays else ()
+            found = self._run(program, static, [_lengthened(send, m)], link, m, matrix)
         figures = {name: x.item() for name, x in found.items()}
         return Policy(rule, **figures, cost=figures["aoii"] + self.cost.price * figures["rate"])
 
@@ -115,23 +127,41 @@ class AnySource(Route):
 
     def periodic(self, link: Link, periods: np.ndarray) -> np.ndarray:
         system = self.matrix, link.padded(), link.lost, link.t_max
-        found = run(_periodic, (), periods, *system, long=self.source.has_many_states)
+        long = self.source.has_many_states or link.t_max > _WIDTHS[0]
+        found = run(_periodic, (), periods, *system, long=long)
         aoii, rate = found["aoii"], found["rate"]
         return np.array([aoii, rate, aoii + self.cost.price * rate])
+
+    def _from_last_rule(self, link: Link, price: float) -> Policy | None:
+        """Policy iteration from the rule of the last price or timeout, if it ends certified."""
+        for _ in range(_MOST_STEPS):
+            send = self._last_rule
+            numbers = price, _lengthened(send, self.ages[0])
+            step = self._run(few_delays.improved, (self.delays,), numbers, link, self.ages[0])
+            aoii, rate, bound = (step[name].item() for name in ("aoii", "rate", "bound"))
+            cost, self._last_rule = aoii + price * rate, _shortened(step["send"])
+            if np.array_equal(send, self._last_rule) and math.isclose(cost, bound, rel_tol=1e-10):
+                return Policy(Rule(send=send), aoii, rate, cost, lower_bound=min(bound, cost))
+        return None
 
     def at_price(self, link: Link, price: float, enough: float = math.inf) -> Policy:
         """Grow m until the rule is certified, or no rule can cost less than `enough`.
 
         Spare ages cost little and a search with too few costs much, so m never shrinks again.
         """
+        may_step = self.has_few_delays and price < _MOST_PRICE and not self._too_small
+        if may_step and (policy := self._from_last_rule(link, price)):
+            return policy
         for m in [m for m in self.ages if m not in self._too_small]:
-            found = self._run(_optimal, (m,), price, link, m)
+            found = self._run(_optimal, (m,), [price], link, m)
             if found["certified"] or found["lower_bound"] >= enough or m == self.ages[-1]:
                 break
             self._too_small.add(m)
         aoii, rate, bound = (found[name].item() for name in ("aoii", "rate", "lower_bound"))
-        rule = Rule(send=_shortened(found["send"]))
-        return Policy(rule, aoii, rate, aoii + price * rate, lower_bound=bound)
+        self._last_rule = _shortened(found["send"])
+        return Policy(
+            Rule(send=self._last_rule), aoii, rate, aoii + price * rate, lower_bound=bound
+        )
 
     def silent(self, link: Link) -> Policy:
         """The best of the rules that bring the estimate to one state and leave it there."""
@@ -202,6 +232,8 @@ class AnySource(Route):
         if link.measured is not None:
             drawn = resample(link, min(count, most_resamples(link)), question.seed)
             links = [dataclasses.replace(link, delays=x[:-1], loss=float(x[-1])) for x in drawn]
+
+        working_on(f"costing {len(links)} resamples")
 
         def best_of(matrix: np.ndarray, link: Link) -> tuple[float, float, int | None]:
             each = {k: self._evaluated(link.with_timeout(k), policy.rule, matrix) for k in timeouts}

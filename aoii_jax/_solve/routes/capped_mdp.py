@@ -1,54 +1,80 @@
 """A penalty or preemption, by the MDP whose AoII is capped at m: grow the cap, read the policy."""
 
+import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from aoii_jax import mdp
+from aoii_jax._base.progress import working_on
 from aoii_jax._base.words import named
-from aoii_jax._model.laws import DelayLaw
+from aoii_jax._model.arguments import penalty_at
+from aoii_jax._model.laws import DelayLaw, from_pmf
 from aoii_jax._model.link import Link
+from aoii_jax._model.penalties import OFFSETS, PenaltyTable, tabulate
 from aoii_jax._model.rule import NEVER, Rule, runs_of
 from aoii_jax._solve.budget import Search
 from aoii_jax._solve.intervals import Spread
 from aoii_jax._solve.policy import BestTimeout, Iteration, NoAnswer, Policy
 from aoii_jax._solve.route import CostFunction, Route
 from aoii_jax._solve.routes.closed_forms import ClosedForms
-from aoii_jax.mdp._baselines import mean_penalty
+from aoii_jax._xla.programs import run
+from aoii_jax.mdp._problem import check_size
+from aoii_jax.mdp._solvers import MAX_STEPS, TOL
 
 _FEW_TIMEOUTS = 12  # which are all tried, even if the best was not asked for
+_MANY_STATES = 1 << 21  # past which a low cap is tried first
+_LOW_CAP = 128
+_LONG = 1 << 19  # ages × slots², past which an exact evaluation outlasts its compiling
+_BOUND_FROM = 64  # slots of a timeout, past which a bound comes before a solve
+_BOUND_STEPS = (32, 256, 2048)
+_SOLVERS: dict[str, Any] = {"pi": mdp.policy_iteration, "rvi": mdp.relative_value_iteration}
 
 
-class Trusted(NamedTuple):
-    """A solution that can be trusted, with the solver and the arguments that gave it."""
-
-    solver: Callable[..., mdp.Solution]
-    arguments: dict[str, Any]
-    solution: mdp.Solution
+def _solved(method: str, preempt: bool, *numbers: Array) -> dict[str, Array]:
+    """The fields of a `Solution`, but for its many values, and those of its `Threshold`."""
+    p, pmf, lost, t_max, price, tol, max_steps, *costs = numbers
+    law, m = from_pmf(pmf, lost, t_max=t_max), len(costs[0]) - 1
+    problem = {"price": price, "penalty": PenaltyTable(*costs), "preempt": preempt}
+    found = _SOLVERS[method](p, law, m, **problem, tol=tol, max_steps=max_steps)
+    return {**found._replace(values=None)._asdict(), **mdp.threshold_of(found.policy)._asdict()}
 
 
 class _Diverges(NoAnswer):
     """No policy has a finite mean cost."""
 
 
-def _statistics(p: float, link: Link, policy: Array) -> dict[str, Any]:
+def _evaluated(table: Array, p: Array, pmf: Array, lost: Array, *cost: Array) -> dict[str, Array]:
+    """The cost is a price and a deadline. For a deadline below 0, the penalty is the AoII."""
+    price, deadline = cost
+
+    def penalty(age: Array) -> Array:
+        return jnp.where(deadline < 0, age, age > deadline)
+
+    found = mdp.policy_evaluation(p, from_pmf(pmf, lost), table > 0, price=price, penalty=penalty)
+    return {"gain": found.gain, "trusted": found.trusted}
+
+
+def _statistics(p: float, link: Link, policy: np.ndarray) -> dict[str, Any]:
     """The plain figures of a policy table, or none where it is too large to evaluate."""
-    law = link.law()
     # A cap that suits the penalty may not suit the AoII, so the last row is repeated as needed.
     while link.t_max <= mdp.MAX_DIRECT_WIDTH and policy.size <= 2 * mdp.MAX_STATES:
-        if (found := mdp.policy_evaluation(p, law, policy)).trusted:
+        system = policy, p, link.padded(link.t_max), link.lost
+        long = policy.size * link.t_max > _LONG
+        if (found := run(_evaluated, (), *system, 0, -1, long=long))["trusted"]:
             # No AoII passes a deadline at the table's end, which leaves the price alone.
             wrong, longer, rate = (
-                float(mdp.policy_evaluation(p, law, policy, price=x, penalty=mdp.deadline(k)).gain)
-                for k, x in ((0, 0.0), (1, 0.0), (len(policy), 1.0))
+                float(run(_evaluated, (), *system, *cost, long=long)["gain"])
+                for cost in ((0, 0), (0, 1), (1, len(policy)))
             )
-            aoii, spells = float(found.gain), wrong - longer
+            aoii, spells = float(found["gain"]), wrong - longer
             return {"aoii": aoii, "rate": rate, "wrong": wrong, "spells": spells}
-        policy = jnp.pad(policy, [(0, 3 * len(policy)), (0, 0), (0, 0)], mode="edge")
+        policy = np.pad(policy, [(0, 3 * len(policy)), (0, 0), (0, 0)], mode="edge")
     return {}
 
 
@@ -62,7 +88,7 @@ class CappedMDP(ClosedForms):
         penalty = self.cost.penalty
         return penalty is None or bool(np.isfinite(penalty(jnp.asarray(float(age)))))
 
-    def _require_convergence(self, found: mdp.Solution, other_method: str) -> None:
+    def _require_convergence(self, found: Any, other_method: str) -> None:
         if found.diverges:
             raise _Diverges(
                 f"the penalty {self.cost.penalty_name} grows too fast for this source and link: no "
@@ -81,26 +107,45 @@ class CappedMDP(ClosedForms):
                 f"{named('method', other_method)}"
             )
 
-    def solve(self, link: Link, price: float, width: int | None = None) -> Trusted:
-        """`width` pads the law, so that several timeouts share a compilation."""
-        question, p, law = self.question, self.source.p, link.law(width)
+    @functools.cached_property
+    def _low_cap(self) -> float:
+        """A cap at which the penalty has begun to rise, or `inf` if it ever falls.
+
+        The cap then makes no slot dearer, so the capped cost is a lower bound on the true one.
+        """
+        ages = np.append(np.arange(2**16), 2**16 + OFFSETS)
+        costs = np.asarray(penalty_at(self.cost.penalty or mdp.linear, ages))
+        cap = max(_LOW_CAP, 2 * int(ages[np.argmax(costs > costs[0])]))
+        return cap if (costs[1:] >= costs[:-1]).all() and self._is_finite_at(cap) else math.inf
+
+    def _iterated(self, method: str, link: Link, price: float, width: int, **limits: Any) -> Any:
+        m = check_size(limits["m"], width)
+        tol = TOL.check_scalar(limits.get("tol", 1e-9))
+        steps = MAX_STEPS.check_scalar(limits.get("max_steps", 1000 if method == "pi" else 100_000))
+        system = self.source.p, link.padded(width), link.lost, link.t_max
+        numbers = *system, price, tol, steps, *tabulate(self.cost.penalty, m)
+        long = method == "rvi" or m * width**2 > _LONG
+        return SimpleNamespace(**run(_solved, (method, self.question.preempt), *numbers, long=long))
+
+    def solve(self, link: Link, price: float, width: int) -> tuple[str, int, Any]:
+        """The method, the cap and a solution that can be trusted. `width` pads the law."""
+        question, p = self.question, self.source.p
         # Value iteration takes about as many steps as a wrong spell takes slots.
-        is_slow = question.method != "rvi" and p < 0.01 and law.width <= 256
-        direct = question.method == "pi" or is_slow
-        solver: Any = mdp.policy_iteration if direct else mdp.relative_value_iteration
-        largest, fixed = mdp.MAX_STATES // law.width - 1, question.mdp_limits.get("m")
-        m = 1 << math.ceil(math.log2(min(40 / p, 16 * law.width + 64)))
-        while m > 4 and not self._is_finite_at(m):
-            m //= 2
-        m = max(min(m, largest), 1) if fixed is None else fixed
-        problem = {"penalty": self.cost.penalty, "preempt": question.preempt}
+        is_slow = question.method != "rvi" and p < 0.01 and width <= 256
+        method, other = ("pi", "rvi") if question.method == "pi" or is_slow else ("rvi", "pi")
+        largest, fixed = mdp.MAX_STATES // width - 1, question.mdp_limits.get("m")
+        usual = 1 << math.ceil(math.log2(min(40 / p, 16 * width + 64)))
+        while usual > 4 and not self._is_finite_at(usual):
+            usual //= 2
+        m = usual = max(min(usual, largest), 1) if fixed is None else fixed
+        if fixed is None and usual * width > _MANY_STATES:
+            m = min(usual, self._low_cap)  # enough for a deadline, or where preemption ends spells
         while True:
-            arguments = problem | question.mdp_limits | {"m": m}
-            found = solver(p, law, price=price, **arguments)
-            self._require_convergence(found, "rvi" if direct else "pi")
+            found = self._iterated(method, link, price, width, **question.mdp_limits | {"m": m})
+            self._require_convergence(found, other)
             if not found.m_too_small:
-                return Trusted(solver, arguments, found)
-            larger = min(4 * m, largest)
+                return method, m, found
+            larger = usual if m < usual else min(4 * m, largest)
             while larger > m and not self._is_finite_at(larger):
                 larger = int(0.8 * larger)
             if fixed is not None or larger <= m:
@@ -114,9 +159,18 @@ class CappedMDP(ClosedForms):
 
     def at_price(self, link: Link, price: float, enough: float = math.inf) -> Policy:
         """Only the bounds on the cost, which is all that the choice of a timeout needs."""
-        width = min(4 ** max(math.ceil(math.log(link.t_max, 4)), 1), link.longest)
+        width = min(4 ** max(math.ceil(math.log(link.t_max, 4)), 2), link.longest)
+        wide = min(max(width, 2048), link.longest)  # so that the bounds share a compilation
+        if enough < math.inf and link.t_max > _BOUND_FROM and self._low_cap * wide <= _MANY_STATES:
+            # Value iteration bounds the cost from below long before it converges.
+            for steps in _BOUND_STEPS:
+                found = self._iterated("rvi", link, price, wide, m=self._low_cap, max_steps=steps)
+                if (lower := float(found.lower)) > enough:
+                    return Policy(NEVER, math.nan, math.nan, math.inf, lower_bound=lower)
+                if found.upper < enough:
+                    break
         try:
-            found = self.solve(link, price, width).solution
+            found = self.solve(link, price, width)[2]
         except _Diverges:
             return Policy(NEVER, math.nan, math.nan, math.inf, lower_bound=math.inf)
         lower, upper = float(found.lower), float(found.upper)
@@ -126,57 +180,58 @@ class CappedMDP(ClosedForms):
         return self.optimum(link)
 
     def optimum(self, link: Link) -> Policy:
-        solver, arguments, found = self.solve(link, self.cost.price)
-        read, actions = mdp.threshold_of(found.policy), np.asarray(found.policy)
+        working_on(f"solving the MDP at t_max = {link.t_max:,}")
+        method, m, found = self.solve(link, self.cost.price, link.t_max)
+        actions = found.policy
         preempts = [
             {"elapsed": t + 1, "in_flight_differs": bool(i), "aoii": runs_of(actions[:, t + 1, i])}
             for i, t in np.argwhere(actions[:, 1:].any(axis=0).T).tolist()
         ]
         iteration = Iteration(
-            arguments["m"],
+            m,
             bool(found.converged),
             int(found.steps),
             float(found.lower),
             float(found.upper),
-            bool(read.is_threshold),
+            bool(found.is_threshold),
             runs_of(actions[:, 0, 0]),
             preempts,
         )
-        rule = Rule(float(read.threshold), timeout=link.timeout, actions=actions)
+        rule = Rule(float(found.threshold), timeout=link.timeout, actions=actions)
         policy = Policy(rule, math.nan, math.nan, float(found.gain), evidence=iteration)
-        if read.is_threshold:
+        if found.is_threshold:
             policy = ClosedForms.evaluate(self, link, [rule])[0]._replace(evidence=iteration)
         else:
-            policy = policy._replace(**_statistics(self.source.p, link, found.policy))
+            policy = policy._replace(**_statistics(self.source.p, link, actions))
         return policy._replace(
             cost=float(found.gain),
-            certified=bool(found.trusted),
+            certified=True,
             slack=iteration.upper - float(found.gain),
-            method="pi" if solver is mdp.policy_iteration else "rvi",
+            method=method,
         )
 
     def completed(self, link: Link, policy: Policy) -> Policy:
         return policy
 
-    def timeouts_to_try(self, link: Link) -> list[int]:
-        """Of many, and unless the best was asked for, only the one that suits the plain AoII."""
-        if self.question.wants_best_timeout or len(link.timeouts) <= _FEW_TIMEOUTS:
-            return super().timeouts_to_try(link)
-        return [self.plain_timeout(link)]
-
     def best_timeout(self, link: Link) -> BestTimeout | None:
+        """Of many, and unless the best was asked for, only the one that suits the plain AoII."""
         try:
-            return Route.best_timeout(self, link)
+            if self.question.wants_best_timeout or len(link.timeouts) <= _FEW_TIMEOUTS:
+                return Route.best_timeout(self, link)
+            return BestTimeout(self.optimum(link.with_timeout(self.plain_timeout(link))), False)
         except NoAnswer:
             if self.question.wants_best_timeout:
                 raise
             return None
 
     def cost_function(self, link: Link, optimum: Policy | None) -> CostFunction:
-        solver, arguments, _ = self.solve(link, self.cost.price)
+        method, m, _ = self.solve(link, self.cost.price, link.t_max)
+        problem = {"penalty": self.cost.penalty, "preempt": self.question.preempt, "m": m}
 
         def least(source: Any, law: DelayLaw, price: Array) -> tuple[Any, Any]:
-            solution = solver(source, law, price=price, **arguments)
+            solution = _SOLVERS[method](
+                source, law, price=price, **self.question.mdp_limits | problem
+            )
             return solution.gain, mdp.threshold_of(solution.policy).threshold
 
         return least
@@ -185,6 +240,8 @@ class CappedMDP(ClosedForms):
         return None
 
     def _with_penalty(self, link: Link, rate: Any, **policy: Any) -> Any:
+        from aoii_jax.mdp._baselines import mean_penalty  # which loads much of SciPy
+
         mean = mean_penalty(self.source.p, link.law(), self.cost.penalty, **policy)
         return mean + self.cost.price * rate
 

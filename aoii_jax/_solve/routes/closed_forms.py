@@ -25,6 +25,7 @@ from aoii_jax._xla.programs import Program, in_parallel, run
 from aoii_jax.delays._bootstrap import resample
 
 _THRESHOLDS_AT_ONCE = 5
+_LONG = 1024  # slots, past which costing every period outlasts compiling
 Arrays = dict[str, Any]
 
 
@@ -68,11 +69,13 @@ def _first_policy(found: Arrays, timeout: int | None) -> Policy:
 
 
 class ClosedForms(Route):
-    def _run(self, program: Program, static: Any, numbers: Any, link: Link, *law: Any) -> Arrays:
+    def _run(
+        self, program: Program, static: Any, numbers: Any, link: Link, *law: Any, long: bool = False
+    ) -> Arrays:
         """On the link's own law, or on the `pmf` and `lost` that follow it."""
         pmf, lost = law or (link.padded(), link.lost)
         system = self.source.p, self.source.states, pmf, lost, link.t_max
-        return run(program, (self.source.is_the_papers, *static), *numbers, *system)
+        return run(program, (self.source.is_the_papers, *static), *numbers, *system, long=long)
 
     def _optima(self, program: Program, link: Link, limit: float, resampled: bool) -> Arrays:
         """With `resampled`, the link's resamples follow it, so that one program solves them all."""
@@ -167,6 +170,6 @@ class ClosedForms(Route):
         return Condition(*(found[name].item() for name in Condition._fields))
 
     def periodic(self, link: Link, periods: np.ndarray) -> np.ndarray:
-        found = self._run(_periodic, [], [periods], link)
+        found = self._run(_periodic, [], [periods], link, long=link.t_max > _LONG)
         aoii, rate = found["aoii"], found["rate"]
         return np.array([aoii, rate, aoii + self.cost.price * rate])
