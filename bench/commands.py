@@ -15,6 +15,13 @@ from bench.harness import QUICK, Ratio, python, race
 
 ROOT = Path(__file__).parent.parent
 BILLION = ROOT / "sweeps" / "billion.toml"
+DOOR = ROOT / "examples" / "door.csv"
+# At a slot of 10 ms, the example's ping log has 67 distinct delays of up to 1,935 slots.
+SLOW_QUESTIONS = {
+    "a deadline": "--dwell 10s --penalty deadline:100ms --price 1 --timeout best".split(),
+    "a state log": ["--states", DOOR, "--budget", "20/h", "--timeout", "best"],
+    "preemption": "--dwell 60s --preempt --price 1".split(),
+}
 
 
 def _spec(folder, systems):
@@ -29,9 +36,9 @@ def _waiting(aoii, plain, folder):
     log = ROOT / "examples" / "ping.txt"
     solve = partial(aoii, "solve", "--p", 0.01, "--delays", log, "--slot", "100ms")
 
-    def from_cold():
+    def from_cold(call=solve):
         shutil.rmtree(folder / "cache", ignore_errors=True)
-        return solve()
+        return call()
 
     commands = {
         "aoii --help": (partial(aoii, "--help"), "solve", 0.4),
@@ -39,9 +46,25 @@ def _waiting(aoii, plain, folder):
         "aoii solve --delays, first run": (from_cold, "Certified", 4),
         "aoii solve --delays, later runs": (solve, "Certified", 1.5),
     }
+    yield from _against_addition(plain, commands, rounds=7)
+
+    finely = partial(aoii, "solve", "--json", "--delays", log, "--slot", "10ms")
+    commands = {
+        f"aoii solve, {name}, first run": (
+            partial(from_cold, partial(finely, *words)),
+            '"certified": true',
+            10,
+        )
+        for name, words in SLOW_QUESTIONS.items()
+    }
+    yield from _against_addition(plain, commands, rounds=3)
+
+
+def _against_addition(plain, commands, rounds):
+    """Each command is a call, a word that it must print, and its target."""
     addition = partial(plain, ["-c", "import jax; print(jax.jit(lambda x: x + 1)(1.0))"])
     calls = [call for call, *_ in commands.values()]
-    unit, *timings = race(addition, *calls, rounds=1 if QUICK else 7, settle=0)
+    unit, *timings = race(addition, *calls, rounds=1 if QUICK else rounds, settle=0)
     for (name, (_, word, target)), timing in zip(commands.items(), timings, strict=True):
         assert word in timing.result.output
         details = {"s": timing.median, "theirs": unit.median}
