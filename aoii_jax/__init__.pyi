@@ -8,6 +8,7 @@ from . import states as states
 from ._markov import OptimalRule as OptimalRule
 from ._markov import Periodic as Periodic
 from ._markov import RuleStatistics as RuleStatistics
+from ._markov import aoii_tail as aoii_tail
 from ._markov import evaluate_rule as evaluate_rule
 from ._markov import expected_aoii as expected_aoii
 from ._markov import optimal_rule as optimal_rule

@@ -28,7 +28,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # These modules name their arrays' axes, which are then checked as each function is traced.
 CHECKED = """_symmetric.differences _symmetric.spells _markov.actions _markov.chains _markov.values
-_markov.improvement _markov.periodic""".split()
+_markov.improvement _markov.periodic _markov.spells""".split()
 install_import_hook([f"aoii_jax.{module}" for module in CHECKED], "beartype.beartype")
 
 settings.register_profile(

@@ -59,7 +59,7 @@ def wrong_pairs(states: int) -> tuple[np.ndarray, np.ndarray]:
 def flipped(array: Shaped[Array, "y j *rest"]) -> Shaped[Array, "y j *rest"]:
     """With the estimate and the source of each pair exchanged."""
     states = len(array)
-    if states == 2:
+    if states <= 2:
         return array[::-1]
     return array[wrong_pairs(states)[1], np.arange(states - 1)[None, ::-1]]
 

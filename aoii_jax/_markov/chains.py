@@ -104,3 +104,10 @@ def stationary(matrix: Transitions) -> Float[Array, "y"]:
     visits = chain.totals(jnp.eye(len(matrix), dtype=matrix.dtype))
     cycle = jnp.where(chain.roots[:, None], visits, 0).sum(axis=0)
     return cycle / cycle.sum()
+
+
+def lumped_matrix(p: Array, states: Array) -> Transitions:
+    """A symmetric source as three states: any two of its own, and all the rest."""
+    a = p / (states - 1)
+    rest = a * (states - 2)
+    return jnp.stack([1 - p, a, rest, a, 1 - p, rest, a, a, 1 - 2 * a]).reshape(3, 3)

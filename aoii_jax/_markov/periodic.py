@@ -17,7 +17,7 @@ from jaxtyping import Float
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
 from aoii_jax._markov.arrays import Distortion, LawArrays, Transitions, law_and_weights
-from aoii_jax._markov.chains import eliminate, stationary
+from aoii_jax._markov.chains import eliminate, lumped_matrix, stationary
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax._model.sources import Markov, Source, Symmetric, check_distortion, check_source
 from aoii_jax._xla.batches import Batched, over_systems
@@ -56,10 +56,8 @@ def _every_case(matrix: Transitions) -> _CycleStarts:
 
 
 def _lumped(p: Array, states: Array) -> _CycleStarts:
-    """State 0 is x, state 1 is y if that differs, and state 2 is all the rest."""
-    a = p / (states - 1)
-    rest = a * (states - 2)
-    matrix = jnp.stack([1 - p, a, rest, a, 1 - p, rest, a, a, 1 - 2 * a]).reshape(3, 3)
+    """State 0 is x, and state 1 is y if that differs."""
+    matrix = lumped_matrix(p, states)
     unrelated = jnp.stack([1 / states, (states - 1) / states])[None]
     return _CycleStarts(matrix, jnp.ones(1, p.dtype), unrelated, np.array([[0, 1, 1], [1, 0, 1]]))
 

@@ -1,12 +1,14 @@
 """The share of time in each pair of a source and an estimate."""
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from aoii_jax._markov.actions import TRAPPED_DISTORTION, ValueColumn, actions_of, wrong_pairs
-from aoii_jax._markov.arrays import LawArrays
+from aoii_jax._markov.arrays import LawArrays, Transitions
 from aoii_jax._markov.evaluation import table_window
 from aoii_jax._markov.thresholds import threshold_window
 from aoii_jax._markov.values import at_renewals, long_run
@@ -16,38 +18,83 @@ from aoii_jax._xla.products import product
 from aoii_jax._xla.typed import jit
 
 
-@jit()
-def error_shares(source: Source, law: DelayLaw, policy: Array) -> Float[Array, "source estimate"]:
-    """The long-run share of slots in each pair, for one checked system.
+class Sending(NamedTuple):
+    """A table as `evaluate_rule` takes it, or else a threshold and the chance to send at it."""
 
-    `policy` is a threshold, or a table as `evaluate_rule` takes it. Each pair gets a column of its
-    own in the values. The shares are NaN if the receiver can stay wrong for ever.
+    table: Any
+    tau: Any
+    coin: Any
+
+    @classmethod
+    def of(cls, policy: Array, coin: Array | float) -> "Sending":
+        """From one threshold or one table."""
+        return cls(policy, 0.0, 1.0) if policy.ndim else cls(None, policy, coin)
+
+    @property
+    def when_right(self) -> Any:
+        """The chance of sending with a right estimate."""
+        return (self.tau == 0) * self.coin if self.table is None else self.table[0].diagonal()
+
+
+def in_flight(matrix: Transitions, law: LawArrays) -> tuple[Array, Float[Array, "slot x z"], Array]:
+    """Where the source is while an update holds the link.
+
+    Returns:
+        For each k from 1: S_k, the chance that the link is held past k slots, and Σ_e S_(k+e) P^e.
+        Then that sum for k = 0, which is the slots that the source spends in each state.
     """
-    matrix, n = source.matrix, source.size
-    (y, x), states, same = wrong_pairs(n), np.arange(n), np.eye(n, dtype=matrix.dtype)
-    arrays = LawArrays(law.pmf, law.lost, law.t_max)
-    actions = actions_of(matrix, arrays, None, n * n - TRAPPED_DISTORTION)
+    same, slots = np.eye(len(matrix), dtype=matrix.dtype), np.arange(1, len(law.pmf) + 1)
 
-    def earlier(visits: Array, survival: Array) -> tuple[Array, None]:
-        return survival * same + product(matrix, visits), None
+    def back(carry: Any, ending: Array) -> tuple[Any, Any]:
+        survival = carry[0] + ending
+        return (survival, survival * same + product(matrix, carry[1])), carry
 
-    # Σ S_k P^k: the slots of a transmission that the source spends in each state.
-    endings = law.pmf + jnp.where(np.arange(1, law.width + 1) == law.t_max, law.lost, 0)
-    visits = lax.scan(earlier, 0 * same, lax.cumsum(endings, reverse=True), reverse=True)[0]
+    endings = law.pmf + jnp.where(slots == law.t_max, law.lost, 0)
+    (_, visits), (survival, held) = lax.scan(back, (0 * law.lost, 0 * same), endings, reverse=True)
+    return survival, held, visits
 
-    def counting(values: Array, slots: Array | np.ndarray, estimate: np.ndarray) -> Array:
-        by_pair = slots[..., :, None] * same[estimate][..., None, :]
+
+def count_by_pair(
+    matrix: Transitions, law: LawArrays, policy: Sending, waits: Any, sends: Any, static: bool
+) -> tuple[Float[Array, "source estimate"], Float[Array, "tally"]]:
+    """The mean per slot of a count that is kept for each pair, and that of each `ValueColumn`.
+
+    With the source at x, waiting adds `waits[x, z]` to the count of the source z and the present
+    estimate, and sending adds `sends[x, z]`. Waiting with a right estimate adds 1 to its own pair.
+    Each count is one more column of the values. A gradient needs the loops `static`.
+    """
+    n, same = len(matrix), np.eye(len(matrix), dtype=matrix.dtype)
+    (y, x), states = wrong_pairs(n), np.arange(n)
+    actions = actions_of(matrix, law, None, n * n - TRAPPED_DISTORTION)
+
+    def counting(values: Array, added: Any, estimate: np.ndarray) -> Array:
+        by_pair = added[..., :, None] * same[estimate][..., None, :]
         return values.at[..., n * n : 2 * n * n].set(by_pair.reshape(*estimate.shape, -1))
 
     actions = actions._replace(
-        wait=counting(actions.wait, same[x], y),
-        send=counting(actions.send, visits[x], y),
+        wait=counting(actions.wait, waits[x], y),
+        send=counting(actions.send, sends[x], y),
         resting=actions.resting._replace(own=counting(actions.resting.own, same, states)),
-        repeating=actions.repeating._replace(own=counting(actions.repeating.own, visits, states)),
+        repeating=actions.repeating._replace(own=counting(actions.repeating.own, sends, states)),
     )
-    if policy.ndim:
-        window, when_right = table_window(actions, policy, False), policy[0].diagonal()
+    if policy.table is None:
+        window = threshold_window(actions, policy.tau, static, policy.coin)
     else:
-        window, when_right = threshold_window(actions, policy, False), policy == 0
-    means = long_run(actions, at_renewals(actions, window, when_right)).means
-    return jnp.where(means[ValueColumn.TRAPPED] > 0, jnp.nan, means[: n * n].reshape(n, n))
+        window = table_window(actions, policy.table, static)
+    means = long_run(actions, at_renewals(actions, window, policy.when_right)).means
+    return means[: n * n].reshape(n, n), means
+
+
+@jit()
+def error_shares(
+    source: Source, law: DelayLaw, policy: Array, probability: Array | float = 1.0
+) -> Float[Array, "source estimate"]:
+    """The long-run share of slots in each pair, for one checked system.
+
+    `policy` is a table, or a threshold that sends with `probability` at its own age. The shares are
+    NaN if the receiver can stay wrong for ever.
+    """
+    system = source.matrix, LawArrays(law.pmf, law.lost, law.t_max)
+    same, visits = np.eye(source.size, dtype=law.pmf.dtype), in_flight(*system)[2]
+    shares, means = count_by_pair(*system, Sending.of(policy, probability), same, visits, False)
+    return jnp.where(means[ValueColumn.TRAPPED] > 0, jnp.nan, shares)

@@ -30,7 +30,8 @@ from aoii_jax._xla.fusion import differentiated_as
 from aoii_jax._xla.products import product
 from aoii_jax._xla.typed import jit
 
-_DOUBLINGS = 80  # a threshold from 2^80 up is never reached
+DOUBLINGS = 80
+NEVER = 2.0**DOUBLINGS  # a threshold from here up is never reached
 
 
 def _long_wait(actions: Actions, age: Scalar, slots: Scalar, later: Values, static: bool) -> Values:
@@ -52,26 +53,35 @@ def _long_wait(actions: Actions, age: Scalar, slots: Scalar, later: Values, stat
     one, lasts = jnp.ones_like(age), actions.weight[..., None]
     carry = slots, age, later, one, actions.stays_wrong, actions.wait, lasts
     if static:
-        carry = long_scan(lambda x, _: (double(x), None), carry, None, _DOUBLINGS)[0]
+        carry = long_scan(lambda x, _: (double(x), None), carry, None, DOUBLINGS)[0]
     else:
         carry = lax.while_loop(lambda x: x[0] > 0, double, carry)
     return carry[2]
 
 
-def threshold_window(actions: Actions, tau: Scalar, static: bool) -> Window:
-    """The values of a threshold at the first ages. A gradient needs the loops `static`."""
-    sends = tau < 2.0**_DOUBLINGS
+def threshold_window(actions: Actions, tau: Scalar, static: bool, coin: Any = None) -> Window:
+    """The values of a threshold at the first ages. A gradient needs the loops `static`.
+
+    With a `coin`, that is the chance of sending at the age `tau` itself.
+    """
+    sends = tau < NEVER
     top = jnp.where(sends, jnp.maximum(tau, 1), 1)
     tail = tail_of(actions, jnp.full(actions.carried.shape, sends))
 
     def in_tail(age: Array) -> Array:
         return tail.base + age * tail.slope[..., None] * actions.per_age[None, None]
 
+    def sent(age: Array) -> Array:
+        if coin is None:
+            return in_tail(age)
+        chance = jnp.where(age == tau, coin, 1)
+        return chance * in_tail(age) + (1 - chance) * actions.waiting(age, in_tail(age + 1))
+
     def step(later: Array, age: Array) -> tuple[Array, Array]:
-        values = jnp.where(age < top, actions.waiting(age, later), in_tail(age))
+        values = jnp.where(age < top, actions.waiting(age, later), sent(age))
         return values, values
 
-    beyond = _long_wait(actions, top, jnp.maximum(top - actions.width - 1, 0), in_tail(top), static)
+    beyond = _long_wait(actions, top, jnp.maximum(top - actions.width - 1, 0), sent(top), static)
     _, window = lax.scan(step, beyond, jnp.arange(1, actions.width + 1.0), reverse=True)
     return window.swapaxes(0, 1)
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from aoii_jax import _symmetric
-from aoii_jax._markov import periodic
+from aoii_jax._markov.periodic import periodic
 from aoii_jax._model.laws import DelayLaw, from_pmf
 from aoii_jax._model.link import Link, shared_width
 from aoii_jax._model.rule import Rule
