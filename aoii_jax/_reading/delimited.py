@@ -14,6 +14,7 @@ from aoii_jax._reading.table import Batch, Table
 _BATCH = 1 << 9  # few enough rows to be gone before the garbage collector looks at them twice
 _BATCHES = 16
 _MOST_REMARKS = 10_000
+_NOTES = "words after the last column were taken for"
 
 Rows = tuple[Sequence[int], list[list[str]]]
 
@@ -29,7 +30,8 @@ class DelimitedTable(Table):
         self.notes, self.code_page = text.notes, text.code_page
         self.usual_mark = "," if layout.delimiter == ";" else "."
         self._header = [tidy(title) for title in layout.header or []]
-        above = [line for number, line in text.head if number < layout.first_line]
+        lines = itertools.islice(text.lines(), min(layout.first_line - 1, _MOST_REMARKS))
+        above = [line.strip("\n") for line in lines if line.strip(' \t\n,;"\x1a')]
         self.preamble = above[:-1] if layout.header else above
 
     def _rows(self) -> Iterator[Rows]:
@@ -72,8 +74,25 @@ class DelimitedTable(Table):
                 return False
         width = self.width
         if len(row) > width and "".join(row[width:]).strip():
-            raise ValueError(f"line {line}: it has {len(row)} cells, where the table has {width}")
+            if not (self.known.is_note and self.known.is_note(tidy(" ".join(row[width:])))):
+                raise ValueError(
+                    f"line {line}: it has {len(row)} cells, where the table has {width}"
+                )
+            if not any(x.startswith(_NOTES) for x in self.notes):
+                self.notes.append(f"{_NOTES} notes and left out, first at line {line}")
         return True
+
+    def _respaced(self, row: list[str]) -> list[str]:
+        """A row typed with spaces among rows with tabs, cut up as the first whole row is."""
+        if len(row) > 1 or self.layout.delimiter[:1] != "\t" or not row[0][:1].isdigit():
+            return row
+        usual, found = (
+            next((x for x in self._first_rows if len(x) == self.width), row),
+            row[0].split(),
+        )
+        cuts = [0, *itertools.accumulate(len(cell.split()) for cell in usual)]
+        cells = [" ".join(found[i:j]) for i, j in itertools.pairwise([*cuts, len(found)])]
+        return cells if len(found) >= cuts[-1] else row
 
     def _data(self, columns: Sequence[int]) -> Iterator[Rows]:
         """Only the rows of data, filled out to the table's width."""
@@ -88,11 +107,11 @@ class DelimitedTable(Table):
             for line, row in zip(lines, rows, strict=True):
                 if not "".join(row).strip(" \t\x1a"):
                     waiting += begun
-                elif self._is_data(line, row, remarks):
-                    if len(row) < width and self.layout.delimiter == " " and columns[0] < width - 1:
+                elif self._is_data(line, row := self._respaced(row), remarks):
+                    if len(row) < width and self.layout.is_padded and columns[0] < width - 1:
                         raise ValueError(
-                            f"line {line}: it has {len(row)} of {width} cells, and spaces do not "
-                            "show which is blank"
+                            f"line {line}: it has {len(row)} of {width} cells, and its padding "
+                            "does not show which is blank"
                         )
                     numbers.append(line)
                     kept.append(row + [""] * (width - len(row)))

@@ -63,7 +63,7 @@ class FrameTable(Table):
         # pandas numbers the rows itself, and leaves holes in those numbers where rows are dropped.
         levels = [index.get_level_values(i) for i in range(getattr(index, "nlevels", 0))]  # type: ignore[union-attr]
         for level in levels:
-            is_whole = level.dtype.kind == "i" and len(level) and level[0] < 1e8
+            is_whole = level.dtype.kind == "i" and (level[:1] < 1e8).all()
             if level.name or not is_whole or (given and (np.diff(level) != 1).any()):
                 columns.append((level.name or "index", level))
         if given and len(columns) == 2:

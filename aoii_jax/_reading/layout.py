@@ -14,7 +14,7 @@ from aoii_jax._reading.titles import unit_in, words
 
 _NOT_A_TITLE = re.compile(r"nan|[-+]?inf(inity)?|#?n/?a|null|none|#?(div/0|value|ref|num)!")
 _JOINED = frozenset([*UNITS, "out"])  # as in "timed out"
-_SPACES, _ONE_COLUMN = " ", ""
+_SPACES, _TABS, _ONE_COLUMN = " ", "\t\t", ""  # the first two stand for runs of any length
 
 
 class Vocabulary(NamedTuple):
@@ -23,6 +23,7 @@ class Vocabulary(NamedTuple):
     is_title: Callable[[str], bool]  # given a cell as written
     is_value: Callable[[str], bool]  # given a tidy cell
     is_remark: Callable[[str], bool] = lambda cell: False  # given a row's first cell as written
+    is_note: Callable[[str], bool] | None = None  # given what a row has after the last column
 
 
 class TextLayout(NamedTuple):
@@ -32,6 +33,11 @@ class TextLayout(NamedTuple):
     width: int
     header: list[str] | None
     first_line: int  # of the data
+
+    @property
+    def is_padded(self) -> bool:
+        """Then a blank cell cannot be seen."""
+        return self.delimiter in (_SPACES, _TABS)
 
 
 def _is_unit(cell: str) -> bool:
@@ -57,6 +63,8 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
         return ([line.strip().rstrip(",;").strip('"')] for line in lines)
     if delimiter == _SPACES:
         return map(_split_on_spaces, lines)
+    if delimiter == _TABS:
+        lines, delimiter = (re.sub(r"\t[\t ]*", "\t", x.strip(" \t\n")) for x in lines), "\t"
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
@@ -104,6 +112,13 @@ def _lacks_a_name(lines: Sequence[str], rows: Sequence[Sequence[str]], delimiter
     return in_order and (delimiter != "," or len(rows[0]) > 1)
 
 
+def _tabs(head: Sequence[tuple[int, str]]) -> str:
+    """Tabs are padding if the rows have one width only once each run of them counts as one."""
+    lines = [line for _, line in head if "\t" in line.strip() and not is_comment(line)]
+    single, runs = ({len(cells_of(x, delimiter)) for x in lines} for delimiter in ("\t", _TABS))
+    return _TABS if len(runs) == 1 < len(single) else "\t"
+
+
 def _with_delimiter(
     head: Sequence[tuple[int, str]], delimiter: str, known: Vocabulary
 ) -> TextLayout:
@@ -147,6 +162,12 @@ def _with_delimiter(
     if not above or not width:
         # With no header to mark the start, only lines with words in them can be a title.
         while start and not words(head[start - 1][1]) and re.search(r"\d", head[start - 1][1]):
+            start -= 1
+        # Where rows may be uneven, one that starts as the next does is data, whatever its width.
+        shapes = [
+            re.sub(r"\d", "0", line[:10]) if re.match(r"\d.{12}", line) else "" for _, line in head
+        ]
+        while known.is_note and 0 < start < len(rows) and shapes[start - 1] == shapes[start] != "":
             start -= 1
         return TextLayout(delimiter, width, None, head[min(start, len(head) - 1)][0])
     with_unit = [i for i in above if any(unit_in(cell) or _is_unit(cell) for cell in rows[i])]
@@ -192,7 +213,7 @@ def detect(head: Sequence[tuple[int, str]], known: Vocabulary, decimal: str | No
     # A last line that was cut short in its first cell does not make the rows above it a title.
     is_cut = len(body) == 1 and len(head) > 3 and bool(re.match(r'"?\d', head[-2][1]))
     is_single = single.width == 1 and 2 * len(whole) > len(body) and not is_cut
-    layouts = {x: _with_delimiter(head, x, known) for x in ("\t", ";", "|", ",", _SPACES)}
+    layouts = {x: _with_delimiter(head, x, known) for x in (_tabs(head), ";", "|", ",", _SPACES)}
     # A title may hold a delimiter, above a header that does not.
     rivals = [single] if is_single else [layouts[_SPACES]] * (layouts[_SPACES].width > 1)
     real_start = max((x.first_line for x in rivals if x.header), default=0)

@@ -5,7 +5,7 @@ import re
 from fractions import Fraction
 from typing import NamedTuple
 
-from aoii_jax._reading.layout import split
+from aoii_jax._reading.layout import is_comment, split
 from aoii_jax._reading.opening import Text, opened
 
 _MOST_LINES = 100
@@ -70,6 +70,22 @@ def _square(rows: list[list[str]]) -> NamedMatrix | None:
     return None
 
 
+def _count(row: list[str]) -> int:
+    return sum(_number(cell) is not None for cell in row)
+
+
+def _check_cells(rows: list[list[str]]) -> None:
+    """Name the first cell that is no number, among rows that are otherwise a matrix's."""
+    size = len(rows[-1]) if rows else 0
+    is_labelled = not any(_count(row[:1]) for row in rows[-max(size - 1, 2) :])
+    body = [row[is_labelled:] for row in rows[is_labelled - size :]]
+    for i, row in enumerate(body if 2 * sum(map(_count, body)) >= sum(map(len, body)) else [], 1):
+        for j, cell in enumerate(row, 1):
+            if _number(cell) is None:
+                what = f"{cell!r:.60} is not a number" if cell else "the cell is empty"
+                raise ValueError(f"row {i}, column {j} of the matrix: {what}")
+
+
 def _parsed(lines: list[str], may_have_names: bool = True) -> NamedMatrix:
     if (text := " ".join(lines).strip()).startswith("["):  # as JSON, NumPy or MATLAB write it
         lines = [x.strip(" ,\t") for x in re.split(r"[\[\];]", text)]
@@ -80,6 +96,7 @@ def _parsed(lines: list[str], may_have_names: bool = True) -> NamedMatrix:
     for rows in tables:  # not square, which the source's own check explains
         if (known := _numbers(rows)) and max(map(len, known)) > 1:
             return NamedMatrix(known, None)
+    _check_cells(max(tables, key=lambda rows: sum(map(_count, rows)), default=[]))
     raise ValueError(
         'found no square matrix of numbers: give a row for each state, as in "0.9,0.1;0.3,0.7"'
     )
@@ -96,7 +113,7 @@ def read_matrix(given: str | os.PathLike[str]) -> NamedMatrix:
             raise ValueError("a matrix is read from text or xlsx: save it as CSV")
         lines = []
         for line in text.lines():
-            if line.strip(' \t\n,;"\x1a') and not line.lstrip().startswith(("#", "sep=")):
+            if line.strip(' \t\n,;"\x1a') and not (is_comment(line) or "sep=" in line[:5]):
                 lines.append(line.strip("\n\x1a"))
             if len(lines) > _MOST_LINES * (20 if lines and "[" in lines[0] else 1):
                 raise ValueError("it has too many rows for the matrix of a source")

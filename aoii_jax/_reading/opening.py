@@ -1,5 +1,6 @@
 """Open what a user gave, however it was saved, as lines of text or as a table."""
 
+import collections
 import contextlib
 import csv
 import functools
@@ -29,7 +30,7 @@ MAX_LINE = 10_000
 
 _BLOCK = 1 << 20
 _CHARACTERS = 1 << 16
-_HEAD = 200
+HEAD, _MOST_COMMENTS = 200, 5000
 _COLOUR = re.compile(r"\x1b\[[\d;?]*[A-Za-z]")
 _FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
 _LOOKALIKES = {0xA0: " ", 0x202F: " ", 0x3000: " ", 0xFEFF: ""} | {
@@ -124,10 +125,17 @@ class Text:
             for number, line in enumerate(self.lines(long_lines=True), 1)
             if line.strip(' \t\n,;"\x1a')
         )
-        head = list(itertools.islice(filled, _HEAD))
+        # Comments do not count, since there may be any number above a table.
+        first, count = itertools.islice(filled, _MOST_COMMENTS), itertools.count()
+        head = list(itertools.takewhile(lambda x: x[1][0] == "#" or next(count) < HEAD, first))
         if not head:
             raise ValueError("the file is empty")
         return head
+
+    def tail(self) -> list[str]:
+        """The last lines that are not empty."""
+        blocks = collections.deque(self.blocks(long_lines=True), maxlen=2)
+        return [x[:MAX_LINE] for x in "".join(blocks).split("\n") if x.strip()][-HEAD:]
 
 
 def _long_line(block: str) -> int | None:
@@ -141,8 +149,8 @@ def _long_line(block: str) -> int | None:
 
 
 def _cleaned(block: str) -> str:
-    """Without a terminal's colours or Markdown's fences, and with ASCII for its lookalikes."""
-    block = _COLOUR.sub("", block) if "\x1b" in block else block
+    """Without a terminal's colours and bells or Markdown's fences, and with lookalikes in ASCII."""
+    block = (_COLOUR.sub("", block) if "\x1b" in block else block).replace("\a", "")
     block = _FENCE.sub("", block) if "```" in block else block
     if block.isascii():
         return block

@@ -6,19 +6,21 @@ from collections.abc import Iterable
 from aoii_jax._base.durations import parse_unit
 from aoii_jax._base.words import named
 from aoii_jax._reading.documents import JsonValues, is_json
+from aoii_jax._reading.opening import HEAD, File, Text, opened
 from aoii_jax._reading.opening import MAX_BYTES as MAX_BYTES
 from aoii_jax._reading.opening import MAX_LINE as MAX_LINE
-from aoii_jax._reading.opening import File, Text, opened
 from aoii_jax._reading.records import Unfolder
 from aoii_jax._reading.where import Where, conditions_of
 from aoii_jax._reading.wording import as_texts, decimal_mark
 from aoii_jax.delays._formats import (
     atlas,
     cyclictest,
+    flent,
     fping,
     irtt,
     parsed_ping,
     ping,
+    port_pings,
     powershell,
     sockperf,
     summaries,
@@ -29,14 +31,14 @@ from aoii_jax.delays._samples import Samples
 from aoii_jax.delays._tables import columns, table
 
 # The first that recognises a file reads it. Ping's lines are the least particular.
-_TEXT = (irtt, fping, cyclictest, sockperf, powershell, ping)
-_JSON = (irtt, fping, cyclictest, atlas, parsed_ping)
+_TEXT = (irtt, fping, cyclictest, sockperf, powershell, port_pings, ping)
+_JSON = (irtt, fping, cyclictest, atlas, flent, parsed_ping)
 
 
 def _from_json(text: Text, options: ReadOptions) -> Probes:
     documents = JsonValues(text)
-    first = next(iter(documents.first), None)
-    tool = next((x for x in _JSON if isinstance(first, dict) and x.recognises_json(first)), None)
+    first = [x for x in documents.first if isinstance(x, dict)]
+    tool = next((x for record in first for x in _JSON if x.recognises_json(record)), None)
     if tool is None:
         summaries.refuse(text, options)
         asked = options.column, options.sent
@@ -61,11 +63,17 @@ def _from_json(text: Text, options: ReadOptions) -> Probes:
 def _found_in(text: Text, options: ReadOptions) -> Probes:
     if is_json(text):
         return _from_json(text, options)
-    if tool := next((x for x in _TEXT if x.recognises(text)), None):
-        found: Probes = tool.read(text, options)
-        return found
-    summaries.refuse(text, options)
-    return table.read(text, options)
+    head = [line for _, line in text.head]
+    if not (tool := next((x for x in _TEXT if x.recognises(head)), None)):
+        try:
+            summaries.refuse(text, options)
+            return table.read(text, options)
+        except ValueError:  # a tool's own lines may start after a long preamble
+            tail = text.tail() if len(head) >= HEAD else []
+            if not (tool := next((x for x in _TEXT if tail and x.recognises(tail)), None)):
+                raise
+    found: Probes = tool.read(text, options)
+    return found
 
 
 def read(

@@ -194,7 +194,8 @@ class RunLog:
         found = Probes(self.format, "ping", self.unit, np.empty(0), aliases=self.aliases)
         is_quiet = any(x.summary and x.summary[1] for x in self.runs)
         if is_quiet and not self.has_delays:
-            raise ValueError(f"this {self.format} has a summary but no single delays: {remedy}")
+            why = f"no delay can be read in {self._first_unread!r:.90}" if self._unread else remedy
+            raise ValueError(f"this {self.format} has a summary but no single delays: {why}")
         self._split_names()
         for run in self.runs:
             found.notes += [(run.host, text) for text in run.finish()]

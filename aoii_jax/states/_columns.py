@@ -41,6 +41,7 @@ _END = re.compile(
     r"(.* )?(end(ed|s|e)?|endtime|finish(ed)?|stop(ped)?|until|to|bis|fin|offset)\b.*"
 )
 _DURATION = re.compile(r"(.* )?(duration|dur|length|dauer|durée|duración)\b.*")
+_WITHOUT_A_YEAR = re.compile(r"[a-z]{3} +\d\d? \d\d:\d\d:\d\d")  # as syslog writes a time
 _LIKE_A_TIME = re.compile(r"(?<![\w:])\d\d?:\d\d(?![\da-f]|:\w\w:)|\b(19|20)\d\d[-/:_]w?\d\d")
 _ROW_NUMBER = re.compile(r"|id|index|idx|row|n|no|nr|seq|sample|unnamed|entry id")
 
@@ -56,7 +57,8 @@ def names_an_entity(title: str) -> bool:
 
 
 def _is_value(cell: str) -> bool:
-    return cell in TWO_WAY or cell in NO_READING - {"", "-", "?"} or times.is_time(cell)
+    is_word = cell in TWO_WAY or cell in NO_READING - {"", "-", "?"}
+    return is_word or times.is_time(cell) or bool(_WITHOUT_A_YEAR.fullmatch(cell))
 
 
 def _is_day(cell: str) -> bool:
@@ -64,7 +66,12 @@ def _is_day(cell: str) -> bool:
     return times.is_time(f"{cell} 00:00")
 
 
-VOCABULARY = Vocabulary(_is_title, _is_value)
+def _is_note(text: str) -> bool:
+    """A state out there would mean that a delimiter inside some cell has shifted the row."""
+    return text[:1].isalpha() and not _is_value(text)
+
+
+VOCABULARY = Vocabulary(_is_title, _is_value, is_note=_is_note)
 
 
 class StateColumns(NamedTuple):

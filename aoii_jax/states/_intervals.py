@@ -52,23 +52,22 @@ def timeline(
 ) -> Timeline:
     """The record from the first start to the last end, with the state `off` between intervals.
 
-    Overlapping intervals of one state join. Where two states overlap, the later one holds.
+    Where intervals overlap, the one that began last holds, and an earlier one resumes after it.
     """
-    edges, order = np.unique([starts, ends]), np.argsort(starts, kind="stable")
-    held, since = np.full(len(edges), off), np.full(len(edges), edges[0])
-    covers = np.zeros(len(edges), int)
-    for state in np.unique(states):
-        own = order[states[order] == state]
-        last = np.searchsorted(starts[own], edges, "right") - 1  # the last to begin, at each edge
-        is_on = (last >= 0) & (np.maximum.accumulate(ends[own])[last] > edges)
-        wins = is_on & (starts[own][last] >= since)
-        held[wins], since[wins], covers = state, starts[own][last[wins]], covers + is_on
+    order = np.lexsort((-ends, starts))
+    states, starts, ends = states[order], starts[order], ends[order]
+    notes = []
+    if ((starts[1:] < np.maximum.accumulate(ends)[:-1]) & (np.diff(states) != 0)).any():
+        notes.append("intervals of different states overlap: the one that began last was taken")
+    # Time is cut at every start and end, and each interval paints its pieces over the earlier ones.
+    # What the next interval will paint over anyway is left out, which keeps long holds quick.
+    ends[:-1] = np.where(ends[:-1] <= ends[1:], np.minimum(ends[:-1], starts[1:]), ends[:-1])
+    edges, places = np.unique(np.concatenate([starts, ends]), return_inverse=True)
     lengths = np.append(np.diff(edges), 0)
-    if max_gap is not None:
-        held[(covers == 0) & (lengths > max_gap)] = -1
+    held = np.where(lengths > (max_gap or np.inf), -1, off).astype(np.int8)
+    for state, first, last in zip(states.tolist(), *places.reshape(2, -1).tolist(), strict=True):
+        held[first:last] = state
     if off not in held[:-1]:  # the intervals leave no room between them, so there is no such state
         held[-1] = -1
-    clashes = int(np.sum(np.diff(covers > 1, prepend=False) & (covers > 1)))
-    note = f"different states overlap {counted(clashes, 'time')}: the one that began last was taken"
-    spells = spells_of(held, edges, np.zeros(len(edges) - 1, bool), lengths)
-    return Timeline(spells, "changes", None, [note] if clashes else [])
+    spells = spells_of(held.astype(int), edges, np.zeros(len(edges) - 1, bool), lengths)
+    return Timeline(spells, "changes", None, notes)

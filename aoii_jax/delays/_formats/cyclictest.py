@@ -34,19 +34,16 @@ class _Thread:
     stated: dict[str, float]  # under the names in the histogram's last lines
 
 
-def recognises(text: Text) -> bool:
-    head = [line.translate(_SAVED) for _, line in text.head]
+def recognises(head: list[str]) -> bool:
+    head = [line.translate(_SAVED) for line in head]
     if any(_STATUS.search(x) or ("Latencies:" in x and _FOOTER.match(x)) for x in head):
         return True
     rows = [x for x in head if not x.lstrip().startswith("#")]
     is_titled = any(x.strip() == "# Histogram" for x in head)
     padded = [x for x in rows if _PADDED_ROW.match(x)]
     is_bare = len(padded) == len(rows) > 2 and rows == sorted(set(rows))
-    return (
-        (is_titled and bool(padded))
-        or is_bare
-        or 2 * sum(map(bool, map(_CYCLE.match, rows))) > len(rows)
-    )
+    cycles = sum(map(bool, map(_CYCLE.match, rows)))
+    return (is_titled and bool(padded)) or is_bare or cycles > min(len(rows) / 2, 2)
 
 
 def _threads(rows: list[list[str]], footer: dict[str, list[float]]) -> list[_Thread]:

@@ -19,28 +19,31 @@ _SUMMARY = re.compile(
     rf"(?:.*min/avg/max = ({_NUMBER})/({_NUMBER})/({_NUMBER}))?"
 )
 _ALIVE = re.compile(rf" is (?:alive(?:.*\(({_NUMBER}) ms\))?|(unreachable)\s*$)")
+_ONLY_ALIVE = re.compile(rf"(?<=\S) +\(({_NUMBER}) ms\)\s*$")  # with -a -e
 _HOST = re.compile(r"([^\s\]]+)(?: \(([^\s)]+)\))?$")
 _LOSS_SO_FAR = re.compile(r"(\d+)% loss")
 _EVENTS = {"resp", "timeout", "summary", "vSum", "intSum"}
 _REMEDY = "run fping -c without -q or -Q, or use fping -C"
 
 
-def recognises(text: Text) -> bool:
-    head = [line for _, line in text.head]
+def recognises(head: list[str]) -> bool:
     if any(_PROBE.search(x) or _SUMMARY.search(x) or " is alive" in x for x in head):
+        return True
+    if 2 * sum(map(bool, map(_ONLY_ALIVE.search, head))) > len(head):
         return True
     # A list has no words of its own, and a table may have a title that looks like one.
     is_table = 2 * sum(" : " not in x and bool(re.match(r"[\d\W]+$", x)) for x in head) > len(head)
-    return not is_table and any(map(_is_list, head))
+    return not is_table and any(_is_list(x, all(" : " in y for y in head)) for x in head)
 
 
-def _is_list(line: str) -> bool:
+def _is_list(line: str, is_among_lists: bool) -> bool:
     match = _LIST.search(line[:200].rstrip(".e+"))
     if match is None or line.startswith("#"):
         return False
     host = _names(line[: match.start()])[0]
     is_address = re.search(r"[a-z]\.[a-z]|\..*\.|::|localhost", host)
-    return bool(is_address or (re.search("[a-z]", host) and len(match[1].split()) > 2))
+    is_name = re.search("(?i)[a-z]" if is_among_lists else "[a-z]", host)
+    return bool(is_address or (is_name and len(match[1].split()) > 2 - is_among_lists))
 
 
 def _names(before: str) -> tuple[str, str]:
@@ -52,6 +55,7 @@ def _names(before: str) -> tuple[str, str]:
 class _FpingReader:
     def __init__(self) -> None:
         self.log, self.runs = RunLog("fping output"), dict[str, Run]()
+        self.hides_losses = False
 
     def start(self, host: str, alias: str, first: int | None = None) -> Run:
         self.runs[host] = self.log.start(host, first, [alias])
@@ -96,6 +100,9 @@ class _FpingReader:
             if not match[1] and not match[2]:
                 raise ValueError("this fping output has no delays: run fping with -C, -l or -e")
             self.listed(*_names(line[: match.start()]), [float(match[1] or "nan")])
+        elif match := _ONLY_ALIVE.search(line):
+            self.listed(*_names(line[: match.start()]), [float(match[1])])
+            self.hides_losses = True
 
 
 def read(text: Text, options: ReadOptions) -> Probes:
@@ -115,7 +122,10 @@ def read(text: Text, options: ReadOptions) -> Probes:
         elif not (run and match[3] and run.takes_next(number, delay)):
             loss = _LOSS_SO_FAR.search(line, match.end())
             reader.probe(*name, number, delay, int(loss[1][:3]) if loss else 0)
-    return reader.log.probes(options, _REMEDY)
+    found = reader.log.probes(options, _REMEDY)
+    if reader.hides_losses:
+        found.note("fping -a prints nothing for a probe that was lost: use -C to see the losses")
+    return found
 
 
 def recognises_json(record: Record) -> bool:

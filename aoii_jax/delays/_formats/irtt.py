@@ -59,8 +59,7 @@ def _lacks(way: str) -> ValueError:
     return ValueError(f"a reply has no {way} delay: the server must send wall clock time stamps")
 
 
-def recognises(text: Text) -> bool:
-    head = [line for _, line in text.head]
+def recognises(head: list[str]) -> bool:
     is_raw = 2 * sum(bool(_RAW.match(line)) for line in head) > len(head)
     return is_raw or any(
         _REPLY.search(x) or _COUNTS.search(x) or _CONNECTING.search(x) for x in head
@@ -112,6 +111,12 @@ def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
     way, log = _way(options), RunLog("irtt JSON", unit=NANOSECOND)
     for result in documents:
         config, stats = result.get("config", {}), result.get("stats", {})
+        is_one_way = re.search(r"(?i)one.?way", str(config.get("params", {}).get("trip_mode")))
+        if is_one_way and not any(x.get("delay") for x in result["round_trips"] or ()):
+            raise ValueError(
+                "this is irtt's client in one-way mode, which gets no replies and so knows no "
+                "delays or losses: read the server's file, or measure round trips"
+            )
         address = config.get("remote_address", "").rpartition(":")[0].strip("[]")
         asked = config.get("supplied", {}).get("remote_address", address)
         run = log.start(asked, 0, [address])

@@ -52,8 +52,8 @@ def _time_in(rest: str, is_whole: bool = True) -> float | None:
     return times[0] if len(times) == 1 else None
 
 
-def recognises(text: Text) -> bool:
-    head = [line.strip() for _, line in text.head]
+def recognises(head: list[str]) -> bool:
+    head = list(map(str.strip, head))
     for number, line in enumerate(head):
         if (match := _SEQUENCE.search(line)) and (
             "icmp_" in line.lower() or _time_in(line[match.end() :]) is not None

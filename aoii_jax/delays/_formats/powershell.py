@@ -20,8 +20,8 @@ _DESTINATION = re.compile(r"\s*(?:Destination|Target): (\S+)\s*$")
 _ERROR = re.compile(r"Test-Connection ?: [^'\"]*['\"]([^'\"]+)['\"]")
 
 
-def recognises(text: Text) -> bool:
-    return any(_OLD_HEADER.match(x) or _NEW_HEADER.match(x) for _, x in text.head)
+def recognises(head: list[str]) -> bool:
+    return any(_OLD_HEADER.match(x) or _NEW_HEADER.match(x) for x in head)
 
 
 def read(text: Text, options: ReadOptions) -> Probes:

@@ -1,7 +1,9 @@
 """sockperf's --full-log: a table of the replies that came in order, under a count of the rest."""
 
+import dataclasses
 import re
 
+from aoii_jax._base.durations import UNITS
 from aoii_jax._base.words import counted
 from aoii_jax._reading.delimited import DelimitedTable
 from aoii_jax._reading.layout import TextLayout, Vocabulary, cells_of
@@ -11,22 +13,26 @@ from aoii_jax.delays._probes import MICROSECOND, Probes, ReadOptions
 from aoii_jax.delays._tables import table as tables
 
 _HEADER = re.compile(r'packet[" ]*([,;\t])[" ]*txTime\(sec\)\W+rxTime\(sec\)\W+\w[\w ]*\(usec\)')
+_OLD_HEADER = re.compile(r'^"?txTime[" ]*([,;\t])[" ]*rxTime\W*$')  # in seconds
 _FIGURES = (r"<MIN> observation = *", r"avg-\w+= *", r"<MAX> observation = *")
 _WORDS = Vocabulary(lambda _: False, lambda _: False, lambda cell: cell.strip()[:1].isalpha())
 
 
-def recognises(text: Text) -> bool:
-    return any(line.startswith("sockperf:") or _HEADER.search(line) for _, line in text.head)
+def recognises(head: list[str]) -> bool:
+    return any(line.startswith("sockperf:") or _HEADER.search(line) for line in head)
 
 
 def read(text: Text, options: ReadOptions) -> Probes:
-    number, header = next(((n, y) for n, x in text.head if (y := _HEADER.search(x))), (0, None))
+    headers = (_HEADER.search(x) or _OLD_HEADER.search(x) for x in text.lines())
+    number, header = next(((n, x) for n, x in enumerate(headers, 1) if x), (0, None))
     if not header:
         raise ValueError(
             "this is sockperf's summary, which has no single delays: run it with --full-log FILE"
         )
     options.refuse_columns("sockperf's log", but="column count_column sent received sequence")
     titles = [title.strip() for title in cells_of(header.string, header[1])]
+    if len(titles) == 2 and options.sent is None and options.column is None:
+        options = dataclasses.replace(options, sent=1, received=2, unit=options.unit or UNITS["s"])
     layout = TextLayout(header[1], len(titles), titles, number + 1)
     table = DelimitedTable(text, layout, _WORDS, options.decimal)
     found, _ = tables.collect(table, options, "sockperf's log")

@@ -23,6 +23,7 @@ _FAILURE = re.compile(
     r"превышен интервал|请求超时|要求等候逾時|タイムアウト|요청 시간",
     re.IGNORECASE,
 )
+_ENGLISH = re.compile(r"(?i)\b(?:the|sent|received|probes|packets|statistics|successful|with)\b")
 _NOT_A_PROBE = re.compile(r"[%=]|\S>|\^C|(?:control|ctrl|strg)[-+ ]", re.IGNORECASE)
 _RESUMES = re.compile(r"(?:control|ctrl|strg)[-+ ](?!c\b)", re.IGNORECASE)
 _NAMED = re.compile(r"([\w.-]+) \[([\da-f.:]+)(?:%\w+)?\]", re.IGNORECASE | re.ASCII)
@@ -105,7 +106,7 @@ class WindowsReader:
         return run if run and run.summary is None and not self.heading else self._start()
 
     def _reply(self, line: str, delay: float) -> None:
-        run, self.is_english = self._open_run(), "Reply from" in line
+        run, self.is_english = self._open_run(), "time" in line and line.isascii()
         # With the first lines filtered away, only a reply names its host.
         is_known = self.has_heading or (run.host and self.words and self.words in line)
         if not is_known and (found := addresses(line)):
@@ -149,7 +150,7 @@ class WindowsReader:
             run.compare_with((least, mean, most), 1)
         elif run and _RESUMES.search(line):  # Ctrl+Break prints totals, and goes on
             run.summary, run.figures = None, {}
-        elif in_run and _is_sentence(line) and not self.is_english:
+        elif in_run and _is_sentence(line) and not (self.is_english or _ENGLISH.search(line)):
             self._open_run().append()
         elif in_run and ("=" in line or _is_sentence(line)):
             self.log.leave_out(line)

@@ -7,10 +7,11 @@ import numpy as np
 
 from aoii_jax._base.words import named
 from aoii_jax._reading.cells import tidy
-from aoii_jax._reading.columns import Column, best_titled, chosen, undecided
+from aoii_jax._reading.columns import Column, best_titled, chosen, place_of, undecided
 from aoii_jax._reading.layout import Vocabulary
 from aoii_jax._reading.table import Table
 from aoii_jax._reading.titles import unit_in, without_unit
+from aoii_jax._reading.wording import listed
 from aoii_jax.delays._formats.addresses import addresses
 from aoii_jax.delays._probes import ReadOptions
 from aoii_jax.delays._tables import words as known
@@ -141,9 +142,22 @@ def _delay(table: Table, columns: list[_Candidate], options: ReadOptions) -> tup
     return (found[0].at,)
 
 
+def _check_one_metric(table: Table, rest: list[_Candidate], options: ReadOptions) -> None:
+    """Different things are never pooled, as the delays to different hosts are."""
+    picked = {place_of(table, x.column) for x in options.where}
+    for column in (x for x in rest if known.METRIC.fullmatch(x.name) and x.is_text):
+        names = {x.strip() for _, (cells,) in table.batches(column.at) for x in set(cells)} - {""}
+        if len(names) > 1 and column.at not in picked:
+            raise ValueError(
+                f"{column.title!r} names {len(names):,} series: pass "
+                f"{named('where', column.title + '=NAME')} with one of {listed(names)}"
+            )
+
+
 def find_columns(table: Table, options: ReadOptions) -> DelayColumns:
     losses = known.LOSS_WORDS | options.markers
     columns = [_Candidate(table, at, losses) for at in range(table.width)]
+    _check_one_metric(table, columns, options)
     counts = [x.at for x in columns if known.COUNT.fullmatch(x.name)]
     if options.count_column is not None:
         asked = options.count_column

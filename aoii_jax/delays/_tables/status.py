@@ -24,6 +24,7 @@ _FAILURE = re.compile(
     r"( (message|msg|code|pct|percent))?"
 )
 _GOOD = re.compile(r"ok|success(ful)?|succeeded|reply|received|delivered|reachable|alive|erfolg\w*")
+_SAYS_OK = re.compile(r"(?<!not )\b(ok|success)\b")
 _GOOD_STATUS = re.compile(r"up|online|pass(ed)?|good|connected|done|completed?|[23]\d\d( .*)?")
 _BAD = re.compile(
     r"time[d _-]*out|unreach|fail|err(or)?\b|\blost|\bloss|drop|\bno[ _-]?(reply|response|answer)|"
@@ -59,7 +60,9 @@ class StatusColumn:
         if _GOOD.fullmatch(text) or _GOOD_STATUS.fullmatch(text) or text == "no error":
             return _OK
         is_http = value == 0 and self.is_http
-        return _FAILED if self.sense < 0 or is_http or _BAD.search(text) else _UNKNOWN
+        if self.sense < 0 or is_http or _BAD.search(text):
+            return _FAILED
+        return _OK if _SAYS_OK.search(text) else _UNKNOWN
 
     def failed(self, cells: Sequence[str]) -> np.ndarray:
         codes = self._cells.add(cells)
@@ -89,7 +92,8 @@ class StatusColumn:
         return lost[ids], notes
 
 
-def _sense(title: str, cells: set[str]) -> int | None:
+def _sense(column: Column) -> int | None:
+    title, cells = column.last_name, set(column.cells)
     are_flags = cells <= _YES | _NO | _NOTHING | {"0", "1"}
     if _SUCCESS.fullmatch(title) and are_flags:
         return 1
@@ -98,13 +102,17 @@ def _sense(title: str, cells: set[str]) -> int | None:
         is_text = not any(map(parse_number, cells))
         return -1 if are_flags or is_text or re.search("los[st]|code", title) else None
     speaks = any(_GOOD.fullmatch(x) or x in LOSS_WORDS for x in cells)
+    if not title:  # then only its cells can tell, and most probes do come through
+        speaks = speaks or column.mostly(
+            lambda x: x in _YES or _SAYS_OK.search(x) or _GOOD_STATUS.fullmatch(x)
+        )
     is_words = speaks and not any(map(parse_number, cells))
     return 0 if _STATUS.fullmatch(title) or is_words else None
 
 
 def statuses(table: Table, used: set[int | None], markers: frozenset[str]) -> list[StatusColumn]:
     columns = (Column(table, at) for at in range(table.width) if at not in used)
-    senses = ((x, _sense(x.last_name, set(x.cells))) for x in columns)
+    senses = ((x, _sense(x)) for x in columns)
     return [StatusColumn(table, x, sense, markers) for x, sense in senses if sense is not None]
 
 

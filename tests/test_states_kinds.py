@@ -1,0 +1,216 @@
+"""Logs that are not one tidy series: intervals, triggers, several series and uneven rows."""
+
+import io
+from datetime import datetime, timedelta
+
+import numpy as np
+import pytest
+
+from aoii_jax import states
+from aoii_jax.states._reading import read_each
+
+START = datetime(2026, 5, 14, 23, 0)
+STAYS = [(0, 2, "wash"), (10, 13, "spin"), (55, 70, "wash"), (80, 81, "spin")]  # minutes
+
+
+def at(minutes):
+    return START + timedelta(minutes=minutes)
+
+
+def read(text, **options):
+    return states.read(io.StringIO(text), **options)
+
+
+def minutes(log):
+    shares = states.summarise(log).share * log.seconds / 60
+    return dict(zip(log.states, shares.round(6).tolist(), strict=True))
+
+
+def stays(header, row, rows=STAYS):
+    """`row` may use s and e for the moments, a and b for their seconds, m for minutes and w."""
+    lines = (
+        row.format(s=at(a), e=at(b), a=60 * a, b=60 * b, m=b - a, n=60 * (b - a), w=w)
+        for a, b, w in rows
+    )
+    return "\n".join([header, *lines]).lstrip("\n") + "\n"
+
+
+@pytest.mark.parametrize(
+    "header, row, options",
+    [
+        ("start_time,end_time,activity", "{s},{e},{w}", {}),
+        ("label,StartedAt,EndedAt", "{w},{s:%d/%m/%Y %H:%M},{e:%d/%m/%Y %H:%M}", {}),
+        ("from,to,state", "{s},{e},{w}", {}),
+        ("start,end,label", "{a},{b},{w}", {}),
+        ("onset\tduration\ttrial", "{a}\t{n}\t{w}", {}),
+        ("Start date,Start time,End date,End time,Task", "{s:%F,%T},{e:%F,%T},{w}", {}),
+        ("date,begin,end,what", "{s:%F,%H:%M},{e:%H:%M},{w}", {}),
+        ("start,stop,what", "{s:%H:%M},{e:%H:%M},{w}", {}),
+        ("start,duration (min),what", "{s},{m},{w}", {}),
+        ("start,end,duration,activity", "{s},{e},{n},{w}", {}),
+        ("start,end,device,activity", "{s},{e},tub,{w}", {}),
+        ("Start\t\tEnd\t\tActivity\t", "{s}\t\t\t{e}\t{w}", {}),
+        ("time,took,what", "{s},0 days 00:{m:02}:00,{w}", {"duration": "took"}),
+        ("time;took;what", "{s};{m},0 min;{w}", {"duration": "took"}),
+        ("", "{s},{e},{w}", {"end": 2}),
+        ("", "{a}\t{b}\t{w}", {"end": 2}),
+    ],
+)
+def test_intervals(header, row, options):
+    log = read(stays(header, row), **options)
+    assert (minutes(log), log.changes, log.gaps) == ({"off": 60, "spin": 4, "wash": 17}, 7, 0)
+
+
+def test_the_intervals_of_an_entity_are_on_and_off():
+    text = stays("start,end,sensor,room", "{s},{e},{w},cellar")
+    assert minutes(read(text, entity="spin")) == {"off": 67, "on": 4}
+    each = read_each(io.StringIO(text))
+    assert {name: minutes(log)["on"] for name, log in each.items()} == {"wash": 17, "spin": 4}
+    text = stays("start,end,activity", "{s},{e},{w}")
+    assert minutes(read(text, entity="wash")) == {"off": 53, "on": 17}
+    assert minutes(read(stays("start,end", "{s},{e}"))) == {"off": 60, "on": 21}
+    gapped = read(text, max_gap="20min")
+    assert (minutes(gapped)["off"], gapped.gaps) == (18, 1)
+
+
+def test_overlaps_agree_with_painting_each_minute():
+    random = np.random.default_rng(0)
+    for _ in range(20):
+        starts = np.sort(random.choice(200, 12, replace=False)).tolist()
+        rows = [(a, a + int(random.integers(1, 40)), str(random.choice([*"abc"]))) for a in starts]
+        painted = np.full(max(b for _, b, _ in rows), "off")
+        for a, b, label in rows:
+            painted[a:b] = label
+        names, counts = np.unique(painted[starts[0] :], return_counts=True)
+        log = read(stays("start,end,label", "{s},{e},{w}", rows[::-1]))
+        assert minutes(log) == dict(zip(names.tolist(), counts.tolist(), strict=True))
+
+
+def test_doubtful_intervals_are_reported():
+    rows = [*STAYS, (30, 25, "wash"), (1, 11, "wash")]
+    log = read(stays("start,end,label", "{s},{e},{w}", rows) + f"{at(90)},,spin\n")
+    assert minutes(log) == {"off": 52, "spin": 4, "wash": 25}
+    assert log.warnings == (
+        "left out 1 row whose end is missing, first at line 8",
+        "left out 1 row whose end comes before the start, first at line 6",
+        "intervals of different states overlap: the one that began last was taken",
+    )
+    for header, row, hint in (
+        ("time,until,state", "{s},{e},{w}", "`end`"),
+        ("time,duration,state", "{s},{n},{w}", "`duration`"),
+    ):
+        assert hint in read(stays(header, row)).warnings[0]
+    assert "off" not in read(stays("start,end,label", "{s},{e},{w}"), end="none").states
+
+
+def test_triggers():
+    pulses = [(x, x, "") for x in (0, 1, 3, 20, 40, 42)]
+    for header, row in (("time,motion", "{s},1"), ("time", "{s}"), ("time,sensor", "{s},hall")):
+        text = stays(header, row, pulses)
+        log = read(text, hold="5min")
+        assert (minutes(log), log.changes) == ({"off": 27, "on": 8 + 5 + 7}, 5)
+        with pytest.raises(ValueError, match=r"trigger.*`hold`"):
+            states.fit(read(text), "1s")
+    log = read(stays("time,motion", "{s},1", pulses) + f"{at(44)},0\n", hold="5min")
+    assert minutes(log)["on"] == 20 and "shows no trigger: 1" in log.warnings[0]
+
+
+SERIES = {"north": [0, 0, 1, 1, 1, 0] * 100, "south": [1, 0, 0, 0, 0, 0] * 100}
+
+
+@pytest.mark.parametrize("interleaved", [False, True])
+def test_several_series_are_noticed_under_any_title(interleaved):
+    rows = [(i, k, x, y[i]) for k, (x, y) in enumerate(SERIES.items()) for i in range(600)]
+    lines = (
+        f"{k},{at(i)},{y},site,{x}\n" for i, k, x, y in (sorted(rows) if interleaved else rows)
+    )
+    text = "table,_time,_value,_measurement,wing\n" + "".join(lines)
+    with pytest.raises(
+        ValueError, match=r"'wing' names 2 entities: pass `entity`.*'north', 'south'"
+    ):
+        read(text)
+    for options in (
+        {"entity": "south"},
+        {"where": "wing=south"},
+        {"entity_column": 1, "entity": 1},
+    ):
+        assert minutes(read(text, **options)) == {"0": 500, "1": 100}
+    each = read_each(io.StringIO(text))
+    assert {name: log.changes for name, log in each.items()} == {"north": 200, "south": 199}
+
+
+def test_each_source_has_its_log_or_its_error():
+    rows = [("a", "on"), ("b", "unknown"), ("c", "on"), ("a", "off"), ("b", "unknown"), ("c", "on")]
+    text = "time,sensor,state\n" + "".join(f"{at(i)},{x},{y}\n" for i, (x, y) in enumerate(rows))
+    each = read_each(io.StringIO(text))
+    assert (each["a"].changes, each["c"].changes, each["c"].entity) == (1, 0, "c")
+    assert "no row has a reading" in str(each["b"])
+    assert list(read_each(io.StringIO(text), entity=["c", "a"])) == ["a", "c"]
+    assert list(read_each([0, 1, 0])) == [""]
+
+
+SWITCHES = [(0, "ON"), (3, "OFF"), (10, "ON"), (12, "OFF"), (31, "ON"), (32, "OFF")]
+EVENT = "[INFO ] [openhab.event.Item{}Event   ] - Item "
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["{t}\tM1\t{x}\tlunch begins", "{t}\tM1\t{x}", "{t}\tM1\t{x}"],
+        ["{t} M1 {x}", "{t} M1 {x} Meal end", "{t} M1 {x}"],
+        ["{t}\tM1\t{x}", "{t} M1 {x}", "{t}\tM1\t{x}\tMeal\tend"],
+        ["{t},M1,{x}", "{t},M1,{x}", "{t},M1,{x},checked by hand"],
+        ["{t}\t\tM1\t{x}", "{t}\tM1\t\t\t{x}"],
+        [
+            f"{{t}}.000 {EVENT.format('Command')}'M1' received command UP\n"
+            f"{{t}}.000 {EVENT.format('StateChanged')}'M1' changed from NULL to {{x}}{after}"
+            for after in ("", " (source: a.b)", " through M2")
+        ],
+        ["{t}.000 [vent.ItemStateChangedEvent] - M1 changed from NULL to {x}"],
+    ],
+)
+def test_uneven_rows(rows):
+    lines = (rows[i % len(rows)].format(t=at(m), x=x) for i, (m, x) in enumerate(SWITCHES))
+    log = read("\n".join(lines), entity="M1")
+    assert (minutes(log), log.changes) == ({"OFF": 26, "ON": 6}, 5)
+
+
+def test_a_loggers_event_is_no_gap_and_a_blank_sample_is():
+    lines = [f"{at(10 * i)},{i // 3 % 2}," for i in range(12)]
+    lines[4:4] = [f"{at(33)},,Logged", f"{at(34)},,Logged"]
+    log = read("\n".join(["time,state,button", *lines]))
+    assert (log.changes, log.gaps, log.period_s) == (3, 0, 600)
+    lines[9] = f"{at(70)},,"
+    assert read("\n".join(["time,state,button", *lines])).gaps == 1
+
+
+@pytest.mark.parametrize(
+    "header, row, options, message",
+    [
+        ("ds,y", "{s:%b %d %H:%M:%S},{w}", {}, "line 2: 'May 14 23:00:00' is not a time"),
+        ("ds,y", "{s:%Y-W%V-%u %Hh},{w}", {"column": "y"}, "is not a time"),
+        ("time,lux,state", "{s},{m},", {}, "'state', which is empty"),
+        ("time,lux,door", "{s},{m},", {}, "'door', which is empty"),
+        ("time,state", ",{w}", {}, "'time' is empty"),
+        ("time,name,state", "{s},a,on\n{s},a,on\n{e},a,b,off", {}, "it has 4 cells"),
+        ("start,end,label", "{e},{s},{w}", {}, "no row ends after it starts"),
+        ("start,took,label", "{s},long,{w}", {"duration": 2}, "line 2: 'long' is not a duration"),
+        ("start,took,label", "{s},{m},{w}", {"end": 2}, "is it `duration`"),
+        (
+            "start,end,label",
+            "{s},{e},{w}",
+            {"end": 2, "hold": "1s"},
+            "`hold` does not go with `end`",
+        ),
+        ("start,end,label", "{s},{e},{w}", {"end": 2, "period": "1s"}, "`period` does not go"),
+        ("state", "{w}", {"hold": "1s"}, "none were found"),
+    ],
+)
+def test_nothing_is_read_in_place_of_what_cannot_be(header, row, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(stays(header, row), **options)
+
+
+def test_a_cameras_dates_are_times():
+    log = read(stays(",ds,y", "{a},{s:%Y:%m:%d %T},{w}"), column="y")
+    assert minutes(log) == {"spin": 45, "wash": 35}
