@@ -43,10 +43,34 @@ def _reading(name, header, line, delays):
     )
 
 
+def _reading_columns(delays):
+    """The same delays from Parquet and from an array, each against CSV."""
+    import pyarrow
+    import pyarrow.parquet
+
+    pyarrow.parquet.write_table(pyarrow.table({"delay_ms": delays}), file := io.BytesIO())
+    text = "\n".join(["delay_ms", *map(repr, delays.tolist())]).encode()
+    csv, *others = race(
+        partial(_read, text),
+        partial(_read, file.getvalue()),
+        partial(aj.delays.read, delays, unit="ms"),
+        rounds=1,
+    )
+    for name, timed in zip(("Parquet", "an array"), others, strict=True):
+        np.testing.assert_array_equal(timed.result.values, delays)
+        yield Ratio(
+            f"reading {name}, {len(delays):,} delays, against CSV",
+            timed.median / csv.median,
+            "× the time",
+            details={"a million rows, s": timed.median * 10**6 / len(delays)},
+        )
+
+
 def run():
     delays = np.random.default_rng(0).exponential(20, 200_000 if QUICK else 10**6).round(3)
     for name in list(FORMATS)[: 3 if QUICK else None]:
         yield _reading(name, *FORMATS[name], delays)
+    yield from _reading_columns(delays)
     sizes = (100, 200 if QUICK else 500)
     short, longest = race(
         *(partial(aj.proof.prove, aj.proof.zipf(1.25, t_max)) for t_max in sizes), rounds=1

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from aoii_jax import delays, states
+from aoii_jax._cli.question import QuestionOptions
 from aoii_jax._reading.matrix import read_matrix
 
 DOOR = np.repeat(["shut", "open", "shut", "open"], [4, 2, 5, 1])
@@ -215,3 +216,36 @@ def test_a_matrix_from_a_workbook(tmp_path):
     rows = [None, "up", "down"], ["up", 0.9, 0.1], ["down", 0.25, 0.75]
     (tmp_path / "m.xlsx").write_bytes(workbook(*rows).getvalue())
     assert read_matrix(tmp_path / "m.xlsx") == ([[0.9, 0.1], [0.25, 0.75]], ["up", "down"])
+
+
+@pytest.fixture
+def both_files(tmp_path):
+    rows = [f"{60 * i},{x},tub\n{60 * i},{i % 2},fan\n" for i, x in enumerate(DOOR)]
+    (tmp_path / "s.csv").write_text("time (s),state,unit_of\n" + "".join(rows))
+    (tmp_path / "d.csv").write_text(METRICS)
+    return tmp_path / "s.csv", tmp_path / "d.csv"
+
+
+def test_each_where_goes_to_the_file_that_has_its_column(aoii, both_files, monkeypatch):
+    log, probes = both_files
+    assert aoii(f"states {log} --where unit_of=tub --json").json()["changes"] == 3
+    reading = f"{probes} --column 3 --unit ms --where metric_name=wait"
+    assert aoii(f"delays {reading} --json").json()["mean_ms"] == 25
+
+    given = {}
+
+    def keep(self, arguments=QuestionOptions.arguments):
+        given.update(arguments(self))
+        raise ValueError("that is all")
+
+    monkeypatch.setattr(QuestionOptions, "arguments", keep)
+    both = f"solve --price 1 --states {log} --delays {reading} --where unit_of=tub"
+    assert "that is all" in aoii(both).err
+    assert (given["source"].changes, given["law"].mean_ms) == (3, 25)
+    for command, message in (
+        (f"{both} --where site=a", "neither"),
+        (f"{both} --where 1=a", "title and not its number"),
+        ("solve --p 0.1 --pmf 1 --where a=b", "--where needs --states or --delays"),
+        ("solve --p 0.1 --pmf 1 --hold 1s", "--hold needs --states"),
+    ):
+        assert message in " ".join(aoii(command).err.split())

@@ -139,6 +139,14 @@ def test_several_series_are_noticed_under_any_title(interleaved):
     assert {name: log.changes for name, log in each.items()} == {"north": 200, "south": 199}
 
 
+def test_one_series_is_not_split():
+    rows = [f"{at(i)},{i // 3 % 2},{'ab'[i // 12]},{i % 2}\n" for i in range(24)]
+    log = read("time,state,file,lux\n" + "".join(rows[12:] + rows[:12]))
+    assert (log.changes, log.gaps) == (7, 0)
+    with pytest.raises(ValueError, match="'1' is not in the file, which has 'a', 'b'"):
+        read("time,state,sensor,lux\n" + "".join(rows), entity=1)
+
+
 def test_each_source_has_its_log_or_its_error():
     rows = [("a", "on"), ("b", "unknown"), ("c", "on"), ("a", "off"), ("b", "unknown"), ("c", "on")]
     text = "time,sensor,state\n" + "".join(f"{at(i)},{x},{y}\n" for i, (x, y) in enumerate(rows))
@@ -193,7 +201,7 @@ def test_a_loggers_event_is_no_gap_and_a_blank_sample_is():
         ("time,lux,door", "{s},{m},", {}, "'door', which is empty"),
         ("time,state", ",{w}", {}, "'time' is empty"),
         ("time,name,state", "{s},a,on\n{s},a,on\n{e},a,b,off", {}, "it has 4 cells"),
-        ("start,end,label", "{e},{s},{w}", {}, "no row ends after it starts"),
+        ("start,end,label", "{e},{s},{w}", {}, "4 rows whose end comes before the start"),
         ("start,took,label", "{s},long,{w}", {"duration": 2}, "line 2: 'long' is not a duration"),
         ("start,took,label", "{s},{m},{w}", {"end": 2}, "is it `duration`"),
         (

@@ -83,13 +83,11 @@ class DelimitedTable(Table):
         return True
 
     def _respaced(self, row: list[str]) -> list[str]:
-        """A row typed with spaces among rows with tabs, cut up as the first whole row is."""
+        """A row typed with spaces among rows with tabs, cut up as the shortest of those is."""
         if len(row) > 1 or self.layout.delimiter[:1] != "\t" or not row[0][:1].isdigit():
             return row
-        usual, found = (
-            next((x for x in self._first_rows if len(x) == self.width), row),
-            row[0].split(),
-        )
+        usual = min((x for x in self._first_rows if len(x) > 1), key=len, default=row)
+        found = row[0].split()
         cuts = [0, *itertools.accumulate(len(cell.split()) for cell in usual)]
         cells = [" ".join(found[i:j]) for i, j in itertools.pairwise([*cuts, len(found)])]
         return cells if len(found) >= cuts[-1] else row

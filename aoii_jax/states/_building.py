@@ -1,7 +1,6 @@
 """One source's rows as a `Log`."""
 
 import itertools
-from fractions import Fraction
 
 import numpy as np
 
@@ -45,9 +44,8 @@ class LogBuilder:
     def _keep(self, kept: np.ndarray, why_not: str = "") -> None:
         if why_not and not kept.all():
             self.notes.append(f"rows left out, since {why_not}: {np.sum(~kept):,}")
-        self.rows, self.states, self.is_blank = (
-            x[kept] for x in (self.rows, self.states, self.is_blank)
-        )
+        self.rows, self.states = self.rows[kept], self.states[kept]
+        self.is_blank = self.is_blank[kept]
 
     def _no_effect(self, argument: str, why: str) -> None:
         self.notes.append(f"{argument} has no effect, since {why}")
@@ -57,14 +55,12 @@ class LogBuilder:
         if asked.above is None:
             self.labels, codes = _labels.by_label(cells, asked.missing, self.title)
         else:
+
+            def place(cell: int) -> str:
+                return self._place(int(np.argmax(which == cell)))
+
             reader = NumberReader(self.table, at, self.whole.coded[at].cells)
-            self.labels, codes = _labels.by_level(
-                cells,
-                asked.missing,
-                float(asked.above),
-                reader,
-                lambda i: self._place(int(np.argmax(which == i))),
-            )
+            self.labels, codes = _labels.by_level(cells, asked.missing, asked.above, reader, place)
         self.states, self.is_blank = codes[which], np.array([not x.strip() for x in cells])[which]
         if self.is_blank.all():
             raise ValueError(
@@ -94,97 +90,69 @@ class LogBuilder:
         return cells if len(self.rows) == len(cells) else [cells[i] for i in self.rows.tolist()]
 
     def _parsed(self, cells: list[str], title: str) -> times.Times:
-        unit = self.asked.time_unit or unit_in(title, ALL_UNITS)
-        return times.parse_times(
-            cells,
-            order=self.asked.date_order,
-            unit=unit,
-            place=lambda i: self._place(i % len(self.rows)),
-        )
+        unit, order = self.asked.time_unit or unit_in(title, ALL_UNITS), self.asked.date_order
+        return times.parse_times(self._own(cells), order=order, unit=unit, place=self._place)
 
     def _times(self) -> times.Times:
         """Rows with no time are dropped."""
-        stamps = self._own(self.whole.stamps)
-        # A start and an end must be read by one order of day and month.
-        is_dated = self.columns.end and not self.columns.is_duration and self._end_kind() == "date"
-        found = self._parsed(
-            stamps + self._own(self.whole.ends) if is_dated else stamps, self.time_title
-        )
+        found = self._parsed(self.whole.stamps, self.time_title)
         self.notes += found.notes
         if found.guessed_unit:
             self.notes.append(
                 f"the times in {self.time_title!r} were taken as seconds: see {named('time_unit')}"
             )
-        known = found.known[: len(stamps)]
-        if not known.any():
+        self._keep(found.known, "they have no time")
+        if not len(self.rows):
             raise ValueError(f"{self.time_title!r} is empty: pass another {named('time')}, or none")
-        is_number = not times.is_time(stamps[int(np.argmax(known))])
+        is_number = not times.is_time(self.whole.stamps[self.rows[0]])
         if self.asked.date_order and is_number:
             self._no_effect(named("date_order"), "the times are plain numbers")
         if self.asked.time_unit and not is_number:
             self._no_effect(named("time_unit"), "the times are not plain numbers")
-        self._keep(known, "they have no time")
-        kept = np.tile(known, 2 if is_dated else 1)
-        return found._replace(ns=found.ns[kept], known=found.known[kept])
+        return found._replace(ns=found.ns[found.known])
 
-    def _end_kind(self) -> str | None:
-        return next(filter(None, map(times.kind_of, self.whole.ends[:100])), None)
-
-    def _lengths(self, found: times.Times) -> np.ndarray:
+    def _lengths(self, starts: times.Times) -> np.ndarray:
         """Of each row's interval, in nanoseconds. NaN where it has no end."""
-        count, at = len(self.rows), self.columns.end[-1]
-        cells, title = self._own(self.whole.ends), self.table.label(at)
+        title = self.table.label(at := self.columns.end[-1])
         if self.columns.is_duration:
-            unit = unit_in(title, ALL_UNITS) or Fraction(1)
-            return _intervals.durations(
-                cells, NumberReader(self.table, at, cells), unit, self._place
-            )
-        ends = found if len(found.ns) > count else self._parsed(cells, title)
-        lengths = ends.ns[-count:] - found.ns[:count]
-        if ends.kind == "clock":  # an end with no date may lie past midnight
+            numbers, unit = NumberReader(self.table, at, self.whole.ends), unit_in(title, ALL_UNITS)
+            return _intervals.durations(self._own(self.whole.ends), numbers, unit, self._place)
+        ends = self._parsed(self.whole.ends, title)
+        lengths = ends.ns - starts.ns
+        if ends.kind == "clock":  # with no date: it may be past midnight, or a little too early
             lengths = (lengths + times.DAY // 6) % times.DAY - times.DAY // 6
-        elif ends.kind != found.kind and ends.known.any():
-            raise ValueError(
-                f"{title!r} holds no times like the starts: is it {named('duration')}?"
-            )
-        return np.where(ends.known[-count:], lengths, np.nan)
+        elif ends.kind != starts.kind and ends.known.any():
+            raise ValueError(f"{title!r} is unlike the starts: is it {named('duration')}?")
+        return np.where(ends.known, lengths, np.nan)
 
     def _of_intervals(self, found: times.Times, is_named: bool) -> Timeline:
-        asked, starts = self.asked, found.ns[: len(self.rows)]
-        refuse(
-            "does not go with intervals or triggers",
-            period=asked.period,
-            kind=asked.kind == "sampled",
-        )
+        asked, states = self.asked, self.states
+        refuse("does not go with intervals", period=asked.period, kind=asked.kind == "sampled")
+        lengths = np.full(len(states), asked.hold) if asked.hold else self._lengths(found)
         if asked.hold:
-            is_off = [x.casefold() in _OFF or x.startswith("<=") for x in self.labels]
-            kept, lengths = (
-                ~np.array([*is_off, True])[self.states],
-                np.full(len(starts), asked.hold),
+            is_on = [x.casefold() not in _OFF and not x.startswith("<=") for x in self.labels]
+            self._keep(
+                kept := np.array([*is_on, False])[states], f"{self.title!r} shows no trigger"
             )
-            if not kept.any():
-                raise ValueError(f"no row is a trigger, by {self.title!r}")
-            self._keep(kept, f"{self.title!r} shows no trigger")
         else:
-            kept = _intervals.usable(lengths := self._lengths(found), self._place, self.notes)
-            self._keep(kept)
-        if asked.hold or (is_named and len(self.labels) == 1):
-            self.labels, self.states = ("on",), np.minimum(self.states, 0)
-        off = next((x for x in self.labels if x.casefold() == "off"), "off")
-        labels = tuple(sorted({*self.labels, off}))
-        self.states = np.array([*map(labels.index, self.labels), -1])[self.states]
-        self.labels, ends = labels, starts[kept] + lengths[kept].astype(np.int64)
-        return _intervals.timeline(
-            self.states, starts[kept], ends, labels.index(off), asked.max_gap
-        )
+            self._keep(kept := _intervals.usable(lengths, self._place, self.notes))
+        if not kept.any():
+            raise ValueError(self.notes[-1])
+        own = self.labels
+        if asked.hold or (is_named and len(own) == 1):
+            own = ("on",) * len(own)
+        off = next((x for x in own if x.casefold() == "off"), "off")
+        self.labels, starts = tuple(sorted({*own, off})), found.ns[kept]
+        states = np.array([*map(self.labels.index, own), -1])[self.states]
+        ends = starts + lengths[kept].astype(np.int64)
+        return _intervals.timeline(states, starts, ends, self.labels.index(off), asked.max_gap)
 
     def _of_moments(self, ns: np.ndarray, is_pooled: bool) -> Timeline:
         asked = self.asked
         if not is_pooled:
             self.whole.check_one_series(self.rows, ns, self.states)
-        kind = asked.kind or (
-            "sampled" if asked.period else "changes" if self.columns.lists_changes else None
-        )
+        kind = "sampled" if asked.period else "changes" if self.columns.lists_changes else None
+        kind = asked.kind or kind
         if kind != "changes" and self.is_blank.any():
             kept = ~between_samples(ns, self.is_blank)
             self._keep(kept, "they lie between two samples and have no state")
@@ -193,14 +161,8 @@ class LogBuilder:
 
     def _without_times(self) -> Timeline:
         asked, ones = self.asked, np.ones(len(self.rows), int)
-        about_times = (
-            asked.max_gap,
-            asked.date_order,
-            asked.time_unit,
-            asked.hold,
-            self.columns.end,
-        )
-        if asked.kind == "changes" or any(about_times):
+        is_timed = asked.kind == "changes" or asked.hold or self.columns.end
+        if is_timed or asked.max_gap or asked.date_order or asked.time_unit:
             raise ValueError(
                 f"an option about times was given, but none were found: pass {named('time')}"
             )

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoii_jax._base.durations import ALL_UNITS
 from aoii_jax._base.words import named
 from aoii_jax._reading import times
 from aoii_jax._reading.cells import parse_number, tidy
 from aoii_jax._reading.columns import Column, best_titled, chosen, undecided
 from aoii_jax._reading.layout import Vocabulary
 from aoii_jax._reading.table import Table
-from aoii_jax._reading.titles import unit_in, words
+from aoii_jax._reading.titles import words
 from aoii_jax.states._labels import NO_READING, TWO_WAY
 from aoii_jax.states._request import Request
 
@@ -36,11 +35,14 @@ _PERHAPS_ENTITY = re.compile(
     r"id|name|friendly name|room|field|measurement|channel|tag|host|mac|"
     r"(metric|series|variable|signal|parameter|detector)( id| name)?"
 )
-_START = re.compile(r"(.* )?(start(ed|s)?|starttime|begin|beginn|onset|from|von|début|inicio)\b.*")
-_END = re.compile(
-    r"(.* )?(end(ed|s|e)?|endtime|finish(ed)?|stop(ped)?|until|to|bis|fin|offset)\b.*"
+# The titles of an interval's start, end and duration.
+_INTERVAL = (
+    r"(.* )?(start(ed|s)?|starttime|begin|beginn|onset|from|von|début|inicio)\b.*",
+    r"(.* )?(end(ed|s|e)?|endtime|finish(ed)?|stop(ped)?|until|to|bis|fin|offset)\b.*",
+    r"(.* )?(duration|dur|length|dauer|durée|duración)\b.*",
 )
-_DURATION = re.compile(r"(.* )?(duration|dur|length|dauer|durée|duración)\b.*")
+_MOST_OTHERS = 16
+_HAS_DIGIT = re.compile(r"\d").search
 _WITHOUT_A_YEAR = re.compile(r"[a-z]{3} +\d\d? \d\d:\d\d:\d\d")  # as syslog writes a time
 _LIKE_A_TIME = re.compile(r"(?<![\w:])\d\d?:\d\d(?![\da-f]|:\w\w:)|\b(19|20)\d\d[-/:_]w?\d\d")
 _ROW_NUMBER = re.compile(r"|id|index|idx|row|n|no|nr|seq|sample|unnamed|entry id")
@@ -82,8 +84,8 @@ class StateColumns(NamedTuple):
     end: list[int]  # the same, for the ends of intervals
     is_duration: bool  # whether `end` holds their lengths
     entities: list[int]
-    is_entity_given: bool  # whether the user named that column
     unsure: list[int]  # those of `entities` whose title could also mean something else
+    others: list[int]  # those that repeat themselves as names would, whatever their titles
     lists_changes: bool  # by the title of its times
 
 
@@ -96,6 +98,13 @@ def _counts_rows(column: Column) -> bool:
     if not _ROW_NUMBER.fullmatch(column.words) or not 2 < len(column.values) == len(column.cells):
         return False
     return bool(column.values[0] < 1e8 and (np.diff(column.values) == 1).all())
+
+
+def _may_be_names(column: Column) -> bool:
+    return (
+        0 < len(set(column.cells)) <= max(len(column.cells) / 2, 20)
+        and not (column.values % 1).any()
+    )
 
 
 def _runs_like_time(column: Column) -> bool:
@@ -147,49 +156,38 @@ def _chosen_times(
     return days + clocks if is_pair else found
 
 
-def _ends(table: Table, free: list[Column], timed: list[Column]) -> tuple[list[Column], bool]:
-    """The columns whose titles say that they end the rows' intervals, and whether by a duration."""
-    varied = [x for x in free if len(set(x.cells)) > 1 or len(timed[0].cells) == 1]
-    ends = [x for x in varied if _END.fullmatch(x.words)]
-    if _of_kind(timed, "date") or _of_kind(timed, "clock"):
-        ends = [x for x in ends if x.mostly(times.is_time)]
-    else:
-        ends = [x for x in ends if x.mostly(parse_number)]
-    if ends:
-        return (_times(table, ends) if len(ends) > 1 else []) or ends[:1], False
-    lengths = [
-        x for x in free if _DURATION.fullmatch(x.words) and x.mostly(lambda y: y[0].isdigit())
-    ]
-    return lengths[:1], bool(lengths)
-
-
 def _timing(
     table: Table, free: list[Column], columns: list[Column], asked: Request
 ) -> tuple[list[Column], list[Column], bool]:
-    """The columns of the times, those of the intervals' ends, and whether these are durations."""
+    """The columns of the times, those of the intervals' ends, and whether these are durations.
+
+    Unasked, rows are intervals only if the titles speak of a start and of an end or a duration.
+    """
     ends = [] if asked.end is None else _chosen_times(table, columns, asked.end, "end")
     if asked.duration is not None:
         ends = [columns[chosen(table, asked.duration, "duration")]]
     free = [x for x in free if x not in ends]
-    starts = [x for x in free if _START.fullmatch(x.words) and x.mostly(re.compile(r".*\d").match)]
+    starts, stops, lengths = (
+        best_titled([x for x in free if x.mostly(_HAS_DIGIT)], [title]) for title in _INTERVAL
+    )
     if (time := table.implied.get("time") if asked.time is None else asked.time) is not None:
         timed = _chosen_times(table, columns, time, "time")
     else:
-        rest = [x for x in free if not (starts and _END.fullmatch(x.words))]
-        is_paired = ends or len(rest) < len(free) or any(_DURATION.fullmatch(x.words) for x in free)
-        timed = _times(table, rest) or (starts[:1] if is_paired else [])
+        timed = _times(table, [x for x in free if not (starts and x in stops)])
+        timed = timed or (starts[:1] if ends or stops or lengths else [])
     if not timed or ends or asked.end or asked.hold:
         return timed, ends, asked.duration is not None
-    ends, is_duration = _ends(table, [x for x in free if x not in timed], timed)
-    if ends and timed[-1] in starts and not asked.period and asked.kind != "sampled":
-        if is_duration and not unit_in(ends[0].title, ALL_UNITS) and ends[0].mostly(str.isdecimal):
-            table.notes.append(f"the durations in {ends[0].title!r} were taken as seconds")
+    # An end is written like a start, and is not the same in every row.
+    like = times.is_time if timed[0].mostly(times.is_time) else parse_number
+    stops = [x for x in stops if x not in timed and x.mostly(like)]
+    ends = _times(table, stops) if len(stops) > 1 else stops
+    ends = ends if any(len(set(x.cells)) > 1 or len(x.cells) == 1 for x in ends) else []
+    ends, is_duration = ends or lengths[:1], not ends
+    if timed[-1] in starts and not asked.period and asked.kind != "sampled":
         return timed, ends, is_duration
-    if ends:
-        table.notes.append(
-            f"{table.described(ends[-1].at)} was not used. If each row is an interval, pass it to "
-            + named("duration" if is_duration else "end")
-        )
+    if ends and (asked.column or len(free) > len(timed) + 1):  # or else it holds the states
+        option = named("duration" if is_duration else "end")
+        table.notes.append(f"if each row is an interval, pass {ends[-1].title!r} to {option}")
     return timed, [], False
 
 
@@ -232,15 +230,11 @@ def find_columns(table: Table, asked: Request) -> StateColumns:
     columns = [Column(table, at) for at in range(table.width)]
     if not any(x.cells for x in columns):
         raise ValueError("the table has no rows")
-    column = table.implied.get("column") if asked.column is None else asked.column
-    is_stretch = asked.hold or asked.end not in (None, "none") or asked.duration is not None
-    state, entity = (
-        None if choice is None else columns[chosen(table, choice, argument)]
-        for choice, argument in (
-            (asked.column if is_stretch and table.width == 1 else column, "column"),
-            (asked.entity_column, "entity_column"),
-        )
-    )
+    is_bare = asked.hold and table.width == 1  # the triggers' times alone
+    column = table.implied.get("column") if asked.column is None and not is_bare else asked.column
+    state = None if column is None else columns[chosen(table, column, "column")]
+    naming = asked.entity_column
+    entity = None if naming is None else columns[chosen(table, naming, "entity_column")]
     free = [x for x in columns if x not in (state, entity)]
     timed, ends, is_duration = _timing(table, free, columns, asked)
     free = [x for x in free if x not in timed + ends]
@@ -257,7 +251,7 @@ def find_columns(table: Table, asked: Request) -> StateColumns:
     worded = [x.at for x in free if x.mostly(lambda y: y[0].isalpha() and not _is_value(y))]
     if table.header is None:
         unsure += worded[:1]
-    if asked.entity and not sure:
+    if asked.entity and not (sure or entity):
         unsure += [x.at for x in free if set(map(tidy, asked.entity)) & set(x.cells)][:1] or worded
     unsure = list(dict.fromkeys(x for x in unsure if x not in sure))
     return StateColumns(
@@ -266,7 +260,7 @@ def find_columns(table: Table, asked: Request) -> StateColumns:
         [x.at for x in ends],
         is_duration,
         ([entity.at] if entity else []) + sure + unsure,
-        entity is not None,
         unsure,
+        [x.at for x in free if x.at not in sure + unsure and _may_be_names(x)][:_MOST_OTHERS],
         any(re.match(r"last (changed|updated)", x.words) for x in timed),
     )

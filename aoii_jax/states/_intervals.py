@@ -16,16 +16,16 @@ _CLOCK = re.compile(r"(?:(\d{1,5}) days?,? )?(\d{1,6}):(\d\d):(\d\d(?:\.\d+)?)")
 
 
 def durations(
-    cells: Sequence[str], numbers: NumberReader, unit: Fraction, place: Callable[[int], str]
+    cells: Sequence[str], numbers: NumberReader, unit: Fraction | None, place: Callable[[int], str]
 ) -> np.ndarray:
-    """In nanoseconds, with NaN for a blank. `unit` is that of a bare number."""
-    seconds = numbers.plain(cells) * float(unit)
+    """In nanoseconds, with NaN for a blank. A bare number is in `unit`, or else in seconds."""
+    seconds = numbers.plain(cells) * float(unit or 1)
     for index in np.flatnonzero(np.isnan(seconds)).tolist():
         number, word = number_and_unit(cell := cells[index].strip())
         if clock := _CLOCK.fullmatch(cell):
             seconds[index] = np.dot([float(x or 0) for x in clock.groups()], [86_400, 3600, 60, 1])
         elif not word or word in ALL_UNITS:
-            seconds[index] = numbers.floats([number])[0] * float(ALL_UNITS.get(word, unit))
+            seconds[index] = numbers.floats([number])[0] * float(ALL_UNITS.get(word, unit or 1))
         if np.isnan(seconds[index]) and cell.casefold() not in NO_READING:
             raise ValueError(
                 f"{place(index)}: {cell!r:.60} is not a duration, such as 90, 1.5min or 00:01:30"
@@ -42,8 +42,6 @@ def usable(lengths: np.ndarray, place: Callable[[int], str], notes: list[str]) -
         if bad.any():
             first = place(int(np.argmax(bad)))
             notes.append(f"left out {counted(bad.sum(), 'row')} whose end {what}, first at {first}")
-    if not (lengths > 0).any():
-        raise ValueError("no row ends after it starts")
     return np.asarray(lengths > 0)
 
 

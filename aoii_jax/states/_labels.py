@@ -79,5 +79,5 @@ def by_level(
                 )
     codes = [float(x) for x in map(plain_number, map(tidy, missing)) if x]
     absent = np.isnan(values) | np.isin(values, codes)
-    level = repr(above).removesuffix(".0")
+    level = repr(float(above)).removesuffix(".0")
     return (f"<={level}", f">{level}"), np.where(absent, -1, values > above)

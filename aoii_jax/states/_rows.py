@@ -26,6 +26,10 @@ class DistinctCells(NamedTuple):
     cells: list[str]
     which: np.ndarray
 
+    @property
+    def is_numbers(self) -> bool:
+        return any(parse_number(cell.strip()) for cell in self.cells[:20])
+
     def at(self, rows: np.ndarray) -> "DistinctCells":
         """Only these rows, and only the cells that they have."""
         if len(rows) == len(self.which):
@@ -72,8 +76,6 @@ class Rows:
         self.table, self.columns, self.coded = table, columns, dict[int, DistinctCells]()
         wanted = [at for at in (columns.state, *columns.entities) if at is not None]
         self.lines, self.stamps, self.ends = self._read(wanted, columns.time, columns.end)
-        taken = {*wanted, *columns.time, *columns.end}
-        self._others = [at for at in range(table.width) if at not in taken]
 
     def _read(
         self, wanted: list[int], time: Sequence[int] = (), end: Sequence[int] = ()
@@ -99,16 +101,9 @@ class Rows:
 
         They take a second pass over the table, so they are read only once they are needed.
         """
-        samples = {at: self.table.sample(at) for at in self._others if at not in self.coded}
-        unread = [at for at, x in samples.items() if len(set(x)) <= max(len(x) / 2, 20)]
-        self._others = [at for at in self._others if at in unread or at in self.coded]
-        if unread:
-            self._read(unread)
-        yield from sorted(self._others, key=lambda at: self._is_numbers(self.coded[at]))
-
-    @staticmethod
-    def _is_numbers(column: DistinctCells) -> bool:
-        return any(parse_number(cell.strip()) for cell in column.cells[:20])
+        if not self.coded.keys() >= set(others := self.columns.others):
+            self._read(others)
+        yield from sorted(others, key=lambda at: self.coded[at].is_numbers)
 
     def of_entities(self, wanted: Sequence[str]) -> tuple[np.ndarray, bool]:
         """The rows with these names, and whether the user asked to pool all that remain.
@@ -117,8 +112,9 @@ class Rows:
         """
         kept, is_pooled, titled = dict[int, np.ndarray](), False, self.columns.entities
         for word in wanted:
-            search = word != "all" and not self.columns.is_entity_given
-            for at in itertools.chain(titled, self._other_columns() if search else ()):
+            # A number that is not among the names must not be found among some readings.
+            is_sought = word != "all" and not (titled and parse_number(word))
+            for at in itertools.chain(titled, self._other_columns() if is_sought else ()):
                 cells, which = self.coded[at]
                 if any(is_it := [key_of(cell) == key_of(word) for cell in cells]):
                     kept[at] = kept.get(at, False) | np.array(is_it)[which]
@@ -152,17 +148,16 @@ class Rows:
         Repeats count only for a column of words. One of numbers may be the fraction of a second.
         """
         steps = np.diff(ns) * (direction := 1 if np.sign(np.diff(ns)).sum() >= 0 else -1)
-        if not (steps < 0).any() and np.mean(steps <= 0) < 0.2 if len(steps) else True:
+        if not (steps < 0).any() and 5 * np.sum(steps == 0) <= len(steps):
             return
         for at in self._other_columns():
-            if not 1 < len((column := self.coded[at].at(rows).as_names()).cells) <= len(rows) / 2:
-                continue
-            order, least = (
-                np.argsort(column.which, kind="stable"),
-                int(not self._is_numbers(column)),
-            )
-            is_within = np.diff(column.which[order]) == 0
+            names, which = column = self.coded[at].at(rows).as_names()
+            order, least = np.argsort(which, kind="stable"), int(not column.is_numbers)
+            is_within = np.diff(which[order]) == 0
             clashes = np.sum((np.diff(ns[order]) * direction < least) & is_within)
-            # A column that only restates the state is no name.
-            if 10 * clashes < np.sum(steps < least) and np.diff(states[order])[is_within].any():
+            if not 1 < len(names) <= len(rows) / 2 or 10 * clashes >= np.sum(steps < least):
+                continue
+            # Months in the wrong order do not overlap. What only restates the state is no name.
+            overlaps = np.count_nonzero(np.diff(which[np.argsort(ns, kind="stable")])) > len(names)
+            if overlaps and np.diff(states[order])[is_within].any():
                 raise SeveralSources(self.table.label(at), column)
