@@ -22,6 +22,7 @@ NAMES = (
     "inputs",
     "states",
     "fleet",
+    "tuning",
 )
 RESULTS = Path(__file__).parent / "results"
 

@@ -7,12 +7,12 @@ import aoii_jax as aj
 door = aj.states.read(Path(__file__).with_name("door.csv"))
 delays = aj.delays.read(Path(__file__).with_name("ping.txt"))
 
-answer = aj.solve(door, delays, budget="25/h", timeout="best")
-for case in answer.rule:
-    print(f"Once it is {case['source']}: {case['words']}.")
-print(f"Give an update up after {answer.timeout} slots of {answer.slot}.")
+rule = aj.solve(door, delays, budget="25/h", timeout="best").recommended
+for state, label in enumerate(door.states):
+    print(f"Once it is {label}, wait {rule.wait_s[state, 1 - state]:g} s and then send.")
+print(f"Send again after {rule.timeout} slots of {rule.slot} with no acknowledgement.")
 
-replay = aj.states.replay(door, delays, answer, path=True)
+replay = aj.states.replay(door, delays, rule, path=True)
 ax = aj.plots.replay_path(replay)
-ax.set_title("The best rule, replayed on the door's own record")
+ax.set_title("The recommended rule on the door's own record: brief openings are not sent")
 aj.plots.save(ax.figure, "door.png")

@@ -4,7 +4,7 @@ import json
 import math
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any
 
 import typer
@@ -43,12 +43,3 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 def warn(message: str) -> None:
     print(f"warning: {message}", file=sys.stderr)
-
-
-def show(result: Any, blocks: Callable[[], list[Block]], as_json: bool) -> None:
-    """Print a result that has `warnings` and `as_dict`."""
-    for warning in result.warnings:
-        warn(warning)
-    if as_json:
-        return print_json(result.as_dict())
-    say(*blocks())

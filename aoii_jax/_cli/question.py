@@ -64,6 +64,10 @@ class MethodOptions:
     order: Annotated[
         str | None, text("HOW", "The replay's delays: drawn (default), or measured, in order.")
     ] = None
+    two_way: Annotated[
+        bool | None,
+        Option(help="Whether the delays are round trips. By default, as the file shows."),
+    ] = None
     method: Annotated[str | None, text("NAME", "exact (default), paper, rvi, pi or simulate.")] = (
         None
     )

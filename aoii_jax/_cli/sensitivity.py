@@ -7,7 +7,7 @@ from typer import Option
 
 import aoii_jax as aj
 from aoii_jax._cli.options import with_groups
-from aoii_jax._cli.output import Json, show
+from aoii_jax._cli.output import Json, print_json, say, warn
 from aoii_jax._cli.question import QuestionOptions
 from aoii_jax._report.sensitivity import report
 
@@ -31,4 +31,6 @@ def sensitivity(
         delay_effects(found.by_delay["pmf"], found.by_delay["lost"], ax, slot_ms=found.slot_ms)
         ax.set_title("Which delays hurt most")
         _style.save(figure, plot)
-    show(found, lambda: report(found), json)
+    for warning in found.warnings:
+        warn(warning)
+    print_json(found.as_dict()) if json else say(*report(found))

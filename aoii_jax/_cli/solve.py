@@ -6,17 +6,26 @@ from typing import Annotated
 from typer import Option
 
 import aoii_jax as aj
-from aoii_jax._cli.options import with_groups
-from aoii_jax._cli.output import Json, show
+from aoii_jax._base.words import refuse
+from aoii_jax._cli.options import text, with_groups
+from aoii_jax._cli.output import Json, print_json, say, warn
 from aoii_jax._cli.question import QuestionOptions
-from aoii_jax._report.words import report
+from aoii_jax._export.files import check_export
+from aoii_jax._report.words import report, warnings_of
 
 
 @with_groups
 def solve(
     question: QuestionOptions,
+    export: Annotated[
+        Path | None, text("FILE", "Write the rule as firmware: .h, .py, or .yaml for ESPHome.")
+    ] = None,
     plot: Annotated[
-        Path | None, Option(help="With --states, draw a stretch of the replay: .png, .pdf or .svg.")
+        Path | None,
+        text("FILE", "With --states, draw a stretch of the replay: .png, .pdf or .svg."),
+    ] = None,
+    trade_off: Annotated[
+        Path | None, text("FILE", "With --states, list and draw the AoII against the messages.")
     ] = None,
     details: Annotated[
         bool, Option("--details", help="Print every baseline, and all that was assumed.")
@@ -24,15 +33,35 @@ def solve(
     json: Json = False,
 ) -> None:
     """Find when to transmit, for one source and one link."""
-    if plot is not None:
-        if question.record.states is None:
-            raise ValueError("--plot draws the replay of a state log, so it needs --states")
+    if question.record.states is None:
+        refuse("is for a state log, so it needs --states", plot=plot, trade_off=trade_off)
+    for picture in filter(None, (plot, trade_off)):
         from aoii_jax.plots._style import check_picture
 
-        check_picture(plot)
-    answer = aj.solve(**question.arguments())
-    if plot is not None and answer.replay is not None:
+        check_picture(picture)
+    if export is not None:
+        check_export(export)
+
+    arguments = question.arguments()
+    answer = aj.solve(**arguments)
+    found, blocks = answer.as_dict(), report(answer._findings, details)
+    for warning in warnings_of(answer._findings, details or json):
+        warn(warning)
+    if export is not None:
+        found["export"] = {"file": str(export), "remarks": (remarks := answer.export(export))}
+        blocks += [f"Wrote {export}.", *remarks]
+    if plot is not None:
         from aoii_jax.plots._replay import save_replay
 
-        save_replay(answer.replay, plot)
-    show(answer, lambda: report(answer._findings, details), json)
+        log, law, order = arguments["source"], arguments["law"], question.how.order or "drawn"
+        rule, seed = answer.recommended or answer, question.how.seed
+        save_replay(aj.states.replay(log, law, rule, order=order, seed=seed, path=True), plot)
+    if trade_off is not None:
+        from aoii_jax.plots._style import new_figure
+
+        curve, (figure, (ax,)) = answer.trade_off(), new_figure()
+        aj.plots.trade_off(curve, ax)
+        aj.plots.save(figure, trade_off)
+        found["trade_off"] = curve.as_dict()
+        blocks += ["The best rules found on this record, for other budgets:", curve._table()]
+    print_json(found) if json else say(*blocks)

@@ -2,12 +2,20 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
+import numpy as np
+
+from aoii_jax._base import checks
 from aoii_jax._base.durations import is_duration
-from aoii_jax._base.words import named
+from aoii_jax._base.words import named, unknown
 from aoii_jax._model.arguments import BUDGET, PRICE
 from aoii_jax._model.clock import Clock
 from aoii_jax._model.penalties import Penalty, linear, parse_penalty
+from aoii_jax._model.sources import check_distortion
+
+Distortion: TypeAlias = checks.Numbers | Mapping[str, float]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -18,6 +26,24 @@ class Cost:
     budget: float | None = None  # transmissions per slot
     penalty: Penalty | None = None  # None is the AoII itself
     penalty_name: str = "linear"
+    distortion: np.ndarray | None = None  # [source, estimate]: what a slot of AoII counts for
+
+    def weights(self, states: int) -> np.ndarray:
+        """The distortion. Where none was given, every error counts for 1."""
+        return 1 - np.eye(states) if self.distortion is None else self.distortion
+
+    def weighted(self, given: Distortion | None, labels: Sequence[str]) -> "Cost":
+        """With a distortion: a matrix, or by label the weight of missing each state."""
+        if isinstance(given, Mapping):
+            for label in given.keys() - set(labels):
+                raise unknown("state", label, labels)
+            rows = checks.host_array("distortion", [given.get(label, 1) for label in labels])
+            given = np.where(np.eye(len(labels)), 0, rows[:, None])
+        if given is None:
+            return self
+        if (matrix := np.asarray(check_distortion(given, len(labels)), float)).ndim > 2:
+            raise ValueError(f"this call takes one distortion, got shape {matrix.shape}")
+        return dataclasses.replace(self, distortion=matrix)
 
     @property
     def limit(self) -> float:

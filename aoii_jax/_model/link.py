@@ -30,7 +30,8 @@ class Measurements:
     count: int  # of probes
     lost: int  # of those, the ones that never arrived
     shortest_ms: float  # NaN if that is not known
-    round_trip: bool  # whether the law's delays are round trips
+    round_trip: bool  # whether the file shows that its delays are round trips
+    is_halved: bool  # whether the law has half of each
     t_max_is_given: bool  # if not, nothing says how long a lost update holds the link
     in_order: Callable[[], np.ndarray | None]  # gives each probe's slots, and 0 for a discard
 
@@ -50,6 +51,8 @@ class Link:
     family: str = "pmf"
     overflow: Overflow = "deliver"
     parameter: float | None = None  # of the family
+    # In a replay, each delay is then a round trip whose acknowledgement may be late or lost.
+    two_way: bool = False
 
     @property
     def waits_for_timeout(self) -> bool:
@@ -106,7 +109,7 @@ class Link:
         return dataclasses.replace(self, timeout=timeout)
 
     def delays_in(self, order: str) -> np.ndarray | None:
-        """For "measured", each probe's slots in turn, with t_max + 1 for one that is discarded.
+        """For "measured", the slots that each probe took, and 0 if it was lost.
 
         For "drawn" there is no sequence: a replay then draws its delays from the law.
         """
@@ -119,7 +122,7 @@ class Link:
                 f"{named('order', 'measured')} needs delays that were measured one by one: a "
                 "histogram or a law by name has no order"
             )
-        return np.where((slots == 0) | (slots > self.t_max), self.t_max + 1, slots)
+        return slots
 
     def padded(self, width: int | None = None) -> np.ndarray:
         """The PMF with zeros up to `width`, by default one that other laws share."""

@@ -51,6 +51,22 @@ class Rule:
     def is_on_change(self) -> bool:
         return self.threshold == 1 and self.probability == 1 and not self.preempts
 
+    def without_coins(self) -> "Rule":
+        """Where it would toss a coin it does not send, so it keeps within any budget."""
+        if self.send is not None:
+            return dataclasses.replace(self, send=np.floor(self.send))
+        return dataclasses.replace(
+            self, threshold=self.threshold + (self.probability < 1), probability=1.0
+        )
+
+    def first_ages(self, states: int) -> np.ndarray:
+        """`[source, estimate]`: the first age at which it surely sends, or inf."""
+        ages = np.full((states, states), math.inf)
+        for estimate, source, send_at, _ in self.cases():
+            pairs = ~np.eye(states, dtype=bool) if source is None else (source, estimate)
+            ages[pairs] = send_at[0][0] if send_at else math.inf
+        return ages
+
     def cases(self) -> list[Case]:
         """The rule for each wrong pair, or as one case if it is one threshold."""
         if self.actions is not None:
@@ -119,6 +135,11 @@ def rule_of(policy: Any, probability: Any, period: Any, states: int) -> Rule:
     """One rule, from a threshold, a table, a period or the result of any solver."""
     if (policy is None) == (period is None):
         raise ValueError("give either a policy or a period")
+    if hasattr(policy, "thresholds") and probability is None:
+        thresholds = np.asarray(TAU.check(policy.thresholds))
+        if thresholds.shape != (states, states):
+            raise ValueError(f"thresholds must have shape {states, states}, got {thresholds.shape}")
+        return Rule(thresholds=thresholds)
     table, tau = getattr(policy, "send", None), getattr(policy, "threshold", None)
     if table is None and tau is None:
         table, tau = (policy, None) if np.ndim(policy) > 1 else (None, policy)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -20,7 +21,7 @@ from aoii_jax._xla.programs import one_system
 from aoii_jax.delays._link import Law
 
 if TYPE_CHECKING:
-    from aoii_jax.states import Log, Replay
+    from aoii_jax.states import Log, Replay, TradeOff, Tuned
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +50,8 @@ class Answer:
             "periodic". With a rule there is also "best_threshold", and with `tau`, "optimal".
         best_timeout: the optimum under the best timeout, whether or not that was asked for.
         replay: for a state log, what the policy costs on the record itself. Otherwise None.
+        recommended: for a state log, the rule to use: the best found on the record, or the model's
+            if that does as well held out. Otherwise None. All other fields are the model's.
         method: the route that was taken.
         details: what the route, the measurements and the record add, under the keys of `as_dict`.
         warnings, notes: reasons for doubt, and what was assumed.
@@ -73,6 +76,11 @@ class Answer:
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     _findings: Findings
+
+    @property
+    def recommended(self) -> "Tuned | None":
+        advice = self._findings.recommendation
+        return None if advice is None else advice.rule
 
     @property
     def slot(self) -> str | None:
@@ -113,8 +121,37 @@ class Answer:
         """
         return text.wrapped(self._blocks(details), 100)
 
+    def export(self, path: str | os.PathLike[str]) -> list[str]:
+        """Write the recommended rule, or with no log the policy, as firmware with no coin.
+
+        Args:
+            path: `.h` gives a C99 header and `.py` a module that also runs on MicroPython. For two
+                states, `.yaml` gives a filter for ESPHome.
+
+        Returns:
+            Sentences on how the file's timers differ from the rule, if they do. It has them too.
+        """
+        from aoii_jax._report.firmware import export
+
+        return export(path, self._findings)
+
+    def trade_off(self) -> "TradeOff":
+        """For a state log, `aj.states.trade_off` on this answer's link.
+
+        Returns:
+            The AoII against the messages sent, for the best rules found on the record.
+        """
+        from aoii_jax.states._trade_off import trade_off_of
+
+        if (advice := self._findings.recommendation) is None:
+            raise ValueError("the trade-off needs a state log, and a link that delivers")
+        with one_system("tuning"):
+            return trade_off_of(advice.tuner)
+
     def _blocks(self, details: bool) -> list[text.Block]:
-        warnings = (f"Warning: {warning}." for warning in self.warnings)
+        warnings = (
+            f"Warning: {warning}." for warning in words.warnings_of(self._findings, details)
+        )
         return [*words.report(self._findings, details), *warnings]
 
     def __str__(self) -> str:
@@ -179,6 +216,7 @@ def solve(
     max_steps: int | None = None,
     slots: int | None = None,
     seed: int = 0,
+    two_way: bool | None = None,
 ) -> Answer:
     """Find when to transmit, for one source and one link, in float64 and by the route that suits.
 
@@ -209,6 +247,8 @@ def solve(
         max_steps: the MDP's limit on steps.
         slots: how many to simulate, by default a million.
         seed: for the simulation, the replay and the interval.
+        two_way: whether the delays are round trips, so that the rule for a state log is tuned for a
+            sender whose acknowledgements may be lost. By default, if the file shows that they are.
 
     Returns:
         An `Answer`: the policy, its `aoii`, `rate` and `cost`, and baselines. It prints in words.

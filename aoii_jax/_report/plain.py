@@ -100,6 +100,16 @@ def details_of(found: Findings) -> dict[str, Any]:
         }
         if replays.today is not None:
             keys["replay"]["on_change_without_timeout"] = _replay(replays.today, cost)
+    if (advice := found.recommendation) is not None and (rivals := found.rivals) is not None:
+        others = {
+            "model" if question.tau is None else "tau": rivals.own,
+            **rivals.baselines,
+            "on_change_without_timeout": rivals.today,
+        }
+        keys["recommended"] = advice.rule.as_dict() | {
+            "baselines": {name: _replay(x, cost) for name, x in others.items() if x is not None},
+            "finer_slot": advice.finer_slot,
+        }
     if (run := found.simulated) is not None:
         keys |= {"aoii_stderr": run.aoii_stderr, "rate_stderr": run.rate_stderr}
         keys["slots"] = question.slots

@@ -121,7 +121,8 @@ def sensitivity(
     """
     if (method := options.get("method")) in ("paper", "simulate"):
         raise ValueError(f"{named('method', method)} gives no derivatives: use exact, rvi or pi")
-    refuse("is for a replay, and derivatives are the model's alone", order=options.get("order"))
+    for_a_replay = {name: options.get(name) for name in ("order", "two_way")}
+    refuse("is for a replay, and derivatives are the model's alone", **for_a_replay)
     with one_system("differentiating"):
         question, link, found = differentiate(ask(source, law, **options))  # type: ignore[arg-type]
     remarks = question.warnings, notes_of(question, link)

@@ -1,14 +1,16 @@
 """The policy beside its baselines, in the model and in the replay."""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from aoii_jax._base.text import TextTable, rounded
 from aoii_jax._model.clock import Clock
-from aoii_jax._solve.driver import Findings
+from aoii_jax._solve.driver import MAIN_BASELINES, Findings
 from aoii_jax._solve.policy import Policy
 
-_BRIEF = ("optimal", "threshold_1", "periodic")
+if TYPE_CHECKING:
+    from aoii_jax._solve.record import Replays
+
 _ALL = ("optimal", "best_threshold", "threshold_1", "periodic", "always", "never")
 
 
@@ -45,7 +47,8 @@ def style_of(found: Findings, details: bool) -> Style:
     if interval is not None and interval.high > 0:
         spread = (interval.high - interval.low) / interval.high
         digits = 2 if spread > 0.03 else 3 if spread > 0.003 else 4
-    clock = found.question.clock.suited_to(found.policy.rate)
+    rate = found.recommendation.rule.rate if found.recommendation else found.policy.rate
+    clock = found.question.clock.suited_to(rate)
     return Style(clock, 6 if details else digits, details)
 
 
@@ -65,7 +68,8 @@ def title(found: Findings, name: str, baseline: Policy) -> str:
         kind = "optimal" if name == "optimal" else "best single"
         return f"{kind} threshold ({rule.threshold:.0f})"
     if name == "threshold_1":
-        return "on change" if found.today is None else "on change, with this timeout"
+        timeout = clock.time(found.link.t_max)
+        return "on change" if found.today is None else f"on change, timeout {timeout}"
     return "optimal" if name == "optimal" else f"{name} transmit"
 
 
@@ -78,8 +82,10 @@ def _rows(
 ) -> dict[str, Figures]:
     """By title. In brief, a baseline that is the answer itself is not shown twice."""
     rows = dict(own)
-    for name in _ALL if details else _BRIEF:
-        is_the_answer = name == "threshold_1" and found.policy.rule.is_on_change
+    for name in _ALL if details else MAIN_BASELINES:
+        is_the_answer = (
+            name == "threshold_1" and found.policy.rule.is_on_change and not found.replays
+        )
         if name in others and (details or not is_the_answer):
             rows[title(found, name, found.baselines[name])] = others[name]
         if name == "threshold_1" and today is not None:
@@ -112,9 +118,11 @@ def in_the_model(found: Findings, style: Style) -> TextTable:
     return _table(found, rows, style)
 
 
-def on_the_record(found: Findings, style: Style) -> TextTable:
-    replays = found.replays
-    assert replays is not None
-    own: dict[str, Figures] = {own_title(found): replays.own}
+def on_the_record(found: Findings, replays: "Replays", style: Style) -> TextTable:
+    own: dict[str, Figures] = {}
+    if found.recommendation is not None and replays is found.rivals:
+        rule = found.recommendation.rule
+        own = {"recommended": rule, "recommended, held out": rule.held_out}
+    own[own_title(found)] = replays.own
     rows = _rows(found, own, {**replays.baselines}, replays.today, style.details)
     return _table(found, rows, style)

@@ -38,26 +38,56 @@ def report(found: Findings, details: bool) -> list[Block]:
     notes = notes_of(question, found.link) if details else ()
     if not found.link.delivers:
         return [_nothing_arrives(found, style), *_timeout_gain(found, style), *notes]
-    blocks: list[Block] = [*_record(found, style), *_settings(found, style), *_spells(found, style)]
-    if details or found.replays is None:
-        blocks += [tables.in_the_model(found, style), *_penalty(found)]
-    if found.replays is not None:
-        blocks += _replayed(found, style)
-    blocks += [*_timeout_gain(found, style), *trust.simulation(found, style)]
-    if details or found.replays is None:
+    blocks = _for_the_record(found, style)
+    if details or not blocks:
+        blocks += [*_record(found, style), *_settings(found, style), *_spells(found, style)]
+        blocks += [tables.in_the_model(found, style), *_penalty(found), *_replayed(found, style)]
+        blocks += [*_timeout_gain(found, style), *trust.simulation(found, style)]
         blocks += [*trust.interval(found, style), *trust.certificate(found, details)]
     return [*blocks, *notes] if details else [*blocks, f"{named('details', True)} says more."]
 
 
+def warnings_of(found: Findings, details: bool) -> list[str]:
+    """That the source is not Markov is no reason to doubt a rule that was tuned on the record."""
+    warnings, log = found.question.warnings, found.question.log
+    if details or log is None:
+        return list(warnings)
+    from aoii_jax.states._summary import _not_markov
+
+    return [warning for warning in warnings if warning not in _not_markov(log)]
+
+
+def _replay_title(found: Findings, two_way: bool) -> str:
+    question = found.question
+    how = "in their measured order" if question.order == "measured" else "drawn at random"
+    slot, delays = question.clock.slot or "one row", "round trips" if two_way else "delays"
+    return f"Replayed on the record, in slots of {slot}, with {delays} {how}:"
+
+
+def _for_the_record(found: Findings, style: Style) -> list[Block]:
+    if (advice := found.recommendation) is None or found.rivals is None:
+        return []
+    from aoii_jax._report import recommended
+
+    return [
+        *recommended.rule_in_words(found, advice, style),
+        _replay_title(found, advice.rule.two_way),
+        tables.on_the_record(found, found.rivals, style),
+        recommended.extremes(found, advice, style),
+        *recommended.remarks(found, advice, style),
+        *([] if style.details or found.link.timeout else _timeout_gain(found, style)),
+    ]
+
+
 def _record(found: Findings, style: Style) -> list[str]:
     source, log = found.question.source, found.question.log
-    if log is None or not style.details:
+    if log is None:
         return []
     stays = [
         f"{printable(label)} lasts {style.clock.time(1 / (1 - chance), 3)}"
         for label, chance in zip(source.labels[:MOST_CASES], source.matrix.diagonal(), strict=False)
     ]
-    return [f"{log} On average, {', '.join(stays)}.", ""]
+    return ["", f"{log} On average, {', '.join(stays)}.", "For the Markov source that fits it:"]
 
 
 def _nothing_arrives(found: Findings, style: Style) -> str:
@@ -96,7 +126,7 @@ def _cost(found: Findings, style: Style, value: float, verb: str = "is") -> str:
 
 def _spells(found: Findings, style: Style) -> list[str]:
     policy = found.policy
-    if not policy.spells > 0 or (found.replays is not None and not style.details):
+    if not policy.spells > 0:
         return []
     style = style._replace(digits=min(style.digits, 3))
     return [
@@ -115,19 +145,21 @@ def _penalty(found: Findings) -> list[str]:
 
 def _replayed(found: Findings, style: Style) -> list[Block]:
     replays, question = found.replays, found.question
-    assert replays is not None
-    how = "in their measured order" if question.order == "measured" else "drawn at random"
-    opening = f"Replayed on the record, in slots of {question.clock.slot or 'one row'}"
-    blocks: list[Block] = [f"{opening}, with delays {how}:", tables.on_the_record(found, style)]
+    if replays is None:
+        return []
+    blocks: list[Block] = []
+    if replays is not found.rivals:
+        title = f"{_replay_title(found, False)[:-1]}, and acknowledgements that are never lost:"
+        blocks += [title, tables.on_the_record(found, replays, style)]
     low, high = sorted([found.baselines["never"].cost, replays.baselines["never"].cost])
-    if style.details and high > 2 * low:
+    if high > 2 * low:
         blocks.append(
             "Never sending keeps the first estimate, which the model draws at random and the "
             "replay takes from the record."
         )
     winners = [tables.title(found, name, found.baselines[name]) for name in replays.beaten_by]
-    if winners and (replays.clearly or style.details):
-        own = "the optimal rule" if question.tau is None else tables.own_title(found)
+    if winners:
+        own = "the model's optimal rule" if question.tau is None else tables.own_title(found)
         doubt = "" if replays.clearly else ", though by less than two standard errors"
         blocks.append(f"In the replay {own} is beaten by: {'; '.join(winners)}{doubt}.")
     return blocks

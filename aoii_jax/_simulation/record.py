@@ -24,24 +24,28 @@ class Record(NamedTuple):
     states: Array
     ends: Array  # the slot after the spell's last
     begins_piece: Array
+    weights: Array  # [source, estimate]: what a slot of AoII counts for
 
 
 class Sender(NamedTuple):
     """Sends on a free link when the threshold, the table and the clock all allow it."""
 
-    tau: Array
+    tau: Array  # [source, estimate]
     probability: Array
     period: Array
     last_age: Array
     states: Array  # of the table; 0 if it has one entry for all pairs
     chances: Array  # [age, source, estimate], flat
     waits: Array  # beside it: the slots until a chance is next above 0, if nothing changes
+    insists: Array  # whether it also sends while it is unsure
 
 
 class DelayPool(NamedTuple):
     """Delays to be used in turn, round and round. Padding follows the first `size`."""
 
     delays: Array
+    forward: Array  # beside them: the slots until the receiver has the update, or NEVER
+    two_way: Array  # whether an update that was given up may have arrived all the same
     starts: Array  # when each would start, if every tick that finds the link free sends
     size: Array
     t_max: Array
@@ -58,6 +62,16 @@ class Position(NamedTuple):
     aoii: Array  # this and the next two are totals
     sent: Array
     wrong: Array
+    unsure: Array  # on a two-way link, the last update was given up
+
+
+class Event(NamedTuple):
+    """Slots in which nothing happens but at their start and their end, as the sender sees them."""
+
+    seen: Path
+    start: Array
+    span: Array
+    forward: Array  # of the update that starts, if one does. `_event` gives its turn instead
 
 
 def _last_start_by(link: DelayPool, time: Array, wanted: Array) -> Array:
@@ -84,25 +98,30 @@ def _skip_repeats(link: DelayPool, at: Position, until: Array, wanted: Array) ->
 
 def _event(
     record: Record, sender: Sender, link: DelayPool, stop: Array, skips: bool, at: Position
-) -> tuple[Position, tuple[Path, Array]]:
+) -> tuple[Position, Event]:
     world, change = at.world, record.ends[at.spell]
     until, right = jnp.minimum(change, stop), world.aoii == 0
     age = jnp.minimum(world.aoii, sender.last_age)
     cell = ((age * sender.states + world.source) * sender.states + world.estimate) * (
         sender.states > 0
     )
+    pair = world.source * len(sender.tau) + world.estimate
+    tau, weight = sender.tau.ravel()[pair], record.weights.ravel()[pair]
     coin, chance = link.coins[at.steps % len(link.coins)], sender.chances[cell]
     sent = (world.elapsed == 0) & (at.clock == 0) & (coin < chance)
-    sent &= past_threshold(world.aoii, sender.tau, coin < sender.probability)
+    sent &= past_threshold(world.aoii, tau, coin < sender.probability)
+    repeats = sent & right & (chance * sender.probability == 1) & ~at.unsure
+    sent |= (world.elapsed == 0) & at.unsure & sender.insists
     if skips:
-        at = _skip_repeats(link, at, until, sent & right & (chance * sender.probability == 1))
+        at = _skip_repeats(link, at, until, repeats & (at.slot < until))
 
     delay = link.delays[at.turn]
     in_flight = jnp.minimum(jnp.where(sent, delay, world.delay), link.t_max) - world.elapsed
-    too_young = jnp.where(right & (sender.tau > 0), NEVER, sender.tau - world.aoii)
+    too_young = jnp.where(right & (tau > 0), NEVER, tau - world.aoii)
     waiting = jnp.maximum(jnp.maximum(too_young, sender.waits[cell]), sender.period - at.clock)
     span = jnp.minimum(jnp.where(sent | (world.elapsed > 0), in_flight, waiting), until - at.slot)
 
+    sent &= span > 0
     changes = at.slot + span == change
     spell = at.spell + changes
     after, seen = step(world, sent, delay, link.t_max, record.states[spell], span)
@@ -110,7 +129,7 @@ def _event(
     after = jax.tree.map(
         functools.partial(jnp.where, breaks), at_rest(after.source, 0 * span), after
     )
-    wrong = span * ~right
+    wrong, ended = span * ~right, seen.busy & (after.elapsed == 0)
     return Position(
         after,
         at.slot + span,
@@ -118,10 +137,11 @@ def _event(
         (at.clock + span) % sender.period,
         (at.turn + sent) % link.size,
         at.steps + 1,
-        at.aoii + wrong * (world.aoii + (span - 1) / 2),
+        at.aoii + weight * wrong * (world.aoii + (span - 1) / 2),
         at.sent + sent,
         at.wrong + wrong,
-    ), (seen, span)
+        jnp.where(ended, link.two_way & ~seen.delivered, at.unsure) & ~breaks,
+    ), Event(seen, at.slot, span, at.turn)
 
 
 @jax.jit
@@ -146,18 +166,20 @@ def begin(record: Record, counters: Array) -> Position:
     zero = 0 * counters[0]
     clock, turn, steps = counters
     world = at_rest(record.states[0], zero)
-    return Position(world, zero, zero, clock, turn, steps, zero.astype(float), zero, zero)
+    return Position(world, zero, zero, clock, turn, steps, zero.astype(float), zero, zero, zero > 0)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="skips")
 def trace(
-    record: Record, sender: Sender, link: DelayPool, at: Position, stop: Array
-) -> tuple[Position, tuple[Path, Array]]:
-    """The next steps, each with its span. Those past `stop` span nothing."""
+    record: Record, sender: Sender, link: DelayPool, at: Position, stop: Array, skips: bool
+) -> tuple[Position, Event]:
+    """The next events. Those past `stop` span nothing. `skips` leaves out mere repeats."""
 
-    def loop(at: Position) -> tuple[Position, tuple[Path, Array]]:
+    def loop(at: Position) -> tuple[Position, Event]:
         return lax.scan(
-            lambda at, _: _event(record, sender, link, stop, False, at), at, length=TRACED_STEPS
+            lambda at, _: _event(record, sender, link, stop, skips, at), at, length=TRACED_STEPS
         )
 
-    return as_one_kernel(loop, at)
+    # Looked up here, since `advance` has no use for it and XLA aborts on a kernel's unused input.
+    end, events = as_one_kernel(loop, at)
+    return end, events._replace(forward=link.forward[events.forward])

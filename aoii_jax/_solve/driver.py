@@ -15,7 +15,10 @@ from aoii_jax._solve.route import Route
 from aoii_jax._solve.routes import routes_for
 
 if TYPE_CHECKING:
+    from aoii_jax._solve.recommendation import Recommendation
     from aoii_jax._solve.record import Replays
+
+MAIN_BASELINES = ("optimal", "threshold_1", "periodic")  # which a brief answer shows
 
 
 class Simulated(NamedTuple):
@@ -41,7 +44,10 @@ class Findings:
     condition: Condition | None
     interval: Spread | None
     simulated: Simulated | None = None
+    without_coins: Policy | None = None  # if the policy tosses any
     replays: "Replays | None" = None
+    recommendation: "Recommendation | None" = None
+    rivals: "Replays | None" = None  # `replays`, with the sender that the recommendation has
 
     @property
     def setup(self) -> Setup:
@@ -85,6 +91,20 @@ def _simulated(question: Question, link: Link, rule: Rule) -> Simulated:
     return Simulated(*map(float, (run.aoii, run.rate, cost, run.aoii_stderr, run.rate_stderr)))
 
 
+def _on_the_record(route: Route, found: Findings) -> Findings:
+    from aoii_jax._solve.recommendation import recommend
+    from aoii_jax._solve.record import replays_of
+
+    question, setup = found.question, found.setup
+    replays = rivals = replays_of(question, setup, found.baselines)
+    advice = recommend(route, setup, found.optimum) if setup.link.delivers else None
+    if advice is not None and advice.rule.two_way:
+        shown = {name: x for name, x in found.baselines.items() if name in MAIN_BASELINES}
+        link = dataclasses.replace(setup.link, two_way=True)
+        rivals = replays_of(question, setup._replace(link=link), shown)
+    return dataclasses.replace(found, replays=replays, recommendation=advice, rivals=rivals)
+
+
 def find(question: Question) -> Findings:
     route, second_route = routes_for(question)
     question, chooses = route.question, question.wants_best_timeout
@@ -119,8 +139,9 @@ def find(question: Question) -> Findings:
         if question.method == "simulate"
         else None,
     )
-    if question.log is None:
-        return found
-    from aoii_jax._solve.record import replays_of
-
-    return dataclasses.replace(found, replays=replays_of(question, found.setup, compared))
+    if question.log is not None:
+        return _on_the_record(route, found)
+    if any(case.coins for case in policy.rule.cases()):
+        (without_coins,) = route.evaluate(link, [policy.rule.without_coins()])
+        return dataclasses.replace(found, without_coins=without_coins)
+    return found

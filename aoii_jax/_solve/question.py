@@ -12,7 +12,7 @@ from aoii_jax._model.cost import Cost, cost_of
 from aoii_jax._model.link import Link
 from aoii_jax._model.penalties import Penalty
 from aoii_jax._solve.source import OneSource, fitted_source, source_of
-from aoii_jax.delays._link import Law, clock_of, link_of, timeout_of
+from aoii_jax.delays._link import Law, clock_of, link_of, timeout_of, with_acknowledgements
 from aoii_jax.delays._samples import Samples
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ class Question:
     slots: int  # to simulate
     seed: int
     order: str  # of the delays in a replay
+    two_way: bool | None  # whether the delays are round trips, if the user said
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
 
@@ -81,6 +82,7 @@ def ask(
     max_steps: int | None = None,
     slots: int | None = None,
     seed: int = 0,
+    two_way: bool | None = None,
 ) -> Question:
     if method is not None and method not in METHODS:
         raise unknown("method", method, METHODS)
@@ -90,7 +92,7 @@ def ask(
     samples, notes = law if isinstance(law, Samples) else None, []
     warnings: list[str] = []
     if log is None:
-        refuse("is for the replay of a state log", order=order)
+        refuse("is for the replay of a state log", order=order, two_way=two_way)
         one = source_of(source, clock)
     else:
         from aoii_jax.states._slots import propose_slot
@@ -106,6 +108,7 @@ def ask(
     link = link_of(law, clock, given_timeout, t_max, one_way)
     if log is not None:
         link.delays_in(order or "drawn")  # refuses an order that these delays do not have
+        with_acknowledgements(link, two_way)  # and halved delays as round trips
     if tau is not None:
         never = str(tau).strip().lower() == "inf"
         tau = math.inf if never else clock.whole_slots("tau", tau, "slots or inf", 0)
@@ -127,6 +130,7 @@ def ask(
         slots=1_000_000 if slots is None else slots,
         seed=checks.static_count("seed", seed, 2**32 - 1, 0),
         order=order or "drawn",
+        two_way=two_way,
         warnings=(*warnings, *_without_effect(budget, cost, link)),
         notes=tuple(notes),
     )

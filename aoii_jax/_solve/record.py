@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from aoii_jax._base.progress import working_on
 from aoii_jax._model.rule import NEVER, ON_CHANGE, Rule, Setup
 from aoii_jax._solve.policy import Policy
 from aoii_jax._solve.question import Question
@@ -24,7 +25,8 @@ def replays_of(question: Question, setup: Setup, baselines: dict[str, Policy]) -
         other = setup._replace(rule=rule, link=setup.link.with_timeout(timeout))
         return replay_setup(question.log, other, question.order, None, question.seed, path)
 
-    own = run(setup.rule, path=True)
+    working_on("replaying the policies on the record")
+    own = run(setup.rule, path=not setup.link.two_way)
     others = {name: run(baseline.rule) for name, baseline in baselines.items()}
     today = run(ON_CHANGE, None) if setup.link.t_max != len(setup.link.delays) else None
     # A policy that spends no more than this one competes, even if both pass the budget.

@@ -83,7 +83,7 @@ class OneSource:
         return OneSource("symmetric", {"p": rise}) if rise == fall <= 0.5 else None
 
 
-def _of_matrix(matrix: np.ndarray, names: list[str] | None = None) -> OneSource:
+def source_of_matrix(matrix: np.ndarray, names: list[str] | None = None) -> OneSource:
     matrix = matrix / matrix.sum(axis=1, keepdims=True)  # which float32 leaves a little off 1
     if len(matrix) == 2:
         return OneSource("two_state", {"rise": matrix[0, 1], "fall": matrix[1, 0]}, names)
@@ -130,7 +130,7 @@ def fitted_source(log: "Log", clock: Clock) -> tuple[OneSource, list[str]]:
     if summary.matrix is None:
         states.fit(log, clock.slot)  # raises, and says why
     assert summary.matrix is not None
-    return _of_matrix(summary.matrix, list(log.states)), list(summary.warnings)
+    return source_of_matrix(summary.matrix, list(log.states)), list(summary.warnings)
 
 
 def source_of(source: Any, clock: Clock) -> OneSource:
@@ -147,7 +147,7 @@ def source_of(source: Any, clock: Clock) -> OneSource:
         return OneSource("symmetric", {"p": float(P.check(source))})
     _require_one(source.shape)
     if not isinstance(source, Symmetric):
-        return _of_matrix(np.asarray(source.matrix, float))
+        return source_of_matrix(np.asarray(source.matrix, float))
     states = int(source.states)
     # float32 may have rounded the largest p upwards.
     return _described({"p": min(float(source.p), 1 - 1 / states), "states": states})

@@ -1,10 +1,12 @@
 """The one place where a law, in any form that a user may give, becomes a `Link`."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+from aoii_jax._base import checks
 from aoii_jax._base.words import named, refuse
 from aoii_jax._model.clock import Clock
 from aoii_jax._model.laws import DelayLaw
@@ -55,8 +57,19 @@ def link_of(
         slotted.total,
         slotted.lost,
         samples.min_ms if samples else math.nan,
-        bool(samples and samples.round_trip) and not slotted._is_halved,
+        bool(samples and samples.round_trip),
+        slotted._is_halved,
         slotted._t_max_is_given,
         functools.partial(getattr, slotted, "sequence"),
     )
     return Link(slotted.pmf, slotted.loss, measured=measured).with_timeout(timeout)
+
+
+def with_acknowledgements(link: Link, two_way: bool | None) -> Link:
+    """By default a link is two-way if its delays are known to be round trips."""
+    measured = link.measured
+    if two_way is None:
+        two_way = measured is not None and measured.round_trip and not measured.is_halved
+    if checks.flag("two_way", two_way) and measured is not None and measured.is_halved:
+        raise ValueError(f"{named('two_way')} takes round trips, so leave {named('one_way')} out")
+    return dataclasses.replace(link, two_way=bool(two_way))

@@ -10,6 +10,7 @@ from aoii_jax.plots._replay import replay_path, sample_path
 from aoii_jax.plots._single import delay_effects, delay_law
 from aoii_jax.plots._style import save
 from aoii_jax.plots._sweeps import draw, plot
+from aoii_jax.plots._trade_off import trade_off
 
 __all__ = [
     "curves",
@@ -23,5 +24,6 @@ __all__ = [
     "sample_path",
     "save",
     "threshold_map",
+    "trade_off",
     "value_map",
 ]

@@ -1,6 +1,5 @@
 """A record, a policy and a link, as the arrays that a replay runs on."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from aoii_jax._base.durations import exactly
 from aoii_jax._model.link import Link
 from aoii_jax._model.rule import Rule
 from aoii_jax._simulation.record import NEVER, DelayPool, Record, Sender
-from aoii_jax.states._log import Log
+from aoii_jax.states._log import MAX_STATES, Log
 
 MAX_SLOTS = 10**12
 POOL = 1 << 16
@@ -22,6 +21,10 @@ def _padded(values: np.ndarray, least: int, fill: int = 0) -> Any:
     return np.pad(values, (0, least - len(values)), constant_values=fill)
 
 
+def _for_every_pair(values: np.ndarray) -> Any:
+    return np.pad(values, (0, MAX_STATES - len(values)))
+
+
 class Track(NamedTuple):
     """The spells that some slot sees. Slots are counted through the pieces, without the gaps."""
 
@@ -30,12 +33,21 @@ class Track(NamedTuple):
     pieces: np.ndarray
     piece_times: np.ndarray  # when each piece of the log begins, in nanoseconds
 
-    def record(self) -> Record:
-        begins = np.append(np.diff(self.pieces, prepend=0) != 0, True)
+    @property
+    def begins(self) -> np.ndarray:
+        return np.append(0, self.ends[:-1])
+
+    @property
+    def begins_piece(self) -> np.ndarray:
+        return np.asarray(np.diff(self.pieces, prepend=-1) != 0)
+
+    def record(self, weights: np.ndarray) -> Record:
+        begins = np.append(self.begins_piece, True)
         return Record(
             _padded(np.append(self.states, 0), 1 << 12),
             _padded(np.append(self.ends, NEVER), 1 << 12),
             _padded(begins, 1 << 12),
+            _for_every_pair(weights),
         )
 
 
@@ -60,11 +72,11 @@ def track_of(log: Log, slot: int | None) -> Track:
     )
 
 
-def sender_of(rule: Rule) -> Sender:
-    tau, chance = 0, 1.0
-    if not math.isnan(rule.threshold):
-        tau = int(min(rule.threshold, NEVER))
-        tau, chance = (tau, rule.probability) if rule.probability else (tau + 1, 1.0)
+def sender_of(rule: Rule, states: int) -> Sender:
+    rule = rule if rule.probability else rule.without_coins()
+    tau = np.full((states, states), np.nan_to_num(rule.threshold, posinf=NEVER))
+    if rule.thresholds is not None:
+        tau = np.where(np.eye(states, dtype=bool), NEVER, rule.thresholds)
     chances = np.ones((1, 1, 1)) if rule.send is None else rule.send
 
     # A right estimate stays at age 0, and the last row stands for all later ages.
@@ -73,30 +85,42 @@ def sender_of(rule: Rule) -> Sender:
     sends_at = np.minimum.accumulate(np.where(chances > 0, ages, NEVER)[::-1])[::-1]
     waits = np.concatenate([sends_at[1:], sends_at[-1:] + 1]) - ages
     waits[0] = np.where(chances[0] > 0, 1, NEVER)
-    states = 0 if rule.send is None else rule.send.shape[-1]
-    numbers: Any = (tau, chance, int(rule.period or 1), len(chances) - 1, states)
-    return Sender(*numbers, *(_padded(x.ravel(), 1 << 14) for x in (chances, waits)))
+    size = 0 if rule.send is None else states
+    numbers: Any = (rule.probability, int(rule.period or 1), len(chances) - 1, size)
+    tables: Any = (_padded(x.ravel(), 1 << 14) for x in (chances, waits))
+    thresholds = _for_every_pair(np.minimum(tau, NEVER).astype(np.int64))
+    # A sender that goes by a clock sends again at its next tick, sure or not.
+    return Sender(thresholds, *numbers, *tables, insists=rule.period is None)  # type: ignore[misc, arg-type]
 
 
-def drawn_delays(link: Link, generator: np.random.Generator) -> np.ndarray:
-    """Many delays from the law, with t_max + 1 for a discard.
+def legs_of(
+    link: Link, order: str, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each update in turn, the slots until the sender hears of it and until it arrives.
 
-    There is one draw from each of many equal strata, so that even a pool that is used again and
-    again has the law's own mean.
+    NEVER stands for a loss. On a two-way link each leg takes half of the round trip, and half of
+    the losses are of the acknowledgement alone.
     """
-    arrived_by = np.cumsum(link.pmf) / (link.pmf.sum() + link.lost)
-    uniform = (np.arange(POOL) + generator.random()) / POOL
-    delays = np.searchsorted(arrived_by, uniform, side="right") + 1
-    return generator.permutation(np.where(delays > len(link.pmf), link.t_max + 1, delays))
+    if (delays := link.delays_in(order)) is None:
+        # One draw from each of many equal strata, so that even a pool that is used again and
+        # again has the law's own mean.
+        arrived_by = np.cumsum(link.delays) / (link.delays.sum() + link.loss)
+        uniform = (np.arange(POOL) + generator.random()) / POOL
+        delays = generator.permutation(np.searchsorted(arrived_by, uniform, side="right") + 1)
+    is_lost = (delays == 0) | (delays > len(link.delays))
+    delays = np.where(is_lost, NEVER, delays)
+    if not link.two_way or is_lost.all():
+        return delays, delays
+    others = generator.choice(delays[~is_lost], len(delays))
+    trips = np.where(is_lost & (generator.random(len(delays)) < 0.5), others, delays)
+    return delays, np.where(trips < NEVER, (trips + 1) // 2, NEVER)
 
 
-def pool_of(
-    link: Link, sequence: np.ndarray | None, period: int, generator: np.random.Generator
-) -> DelayPool:
-    """The measured sequence, or else drawn delays."""
-    delays = drawn_delays(link, generator) if sequence is None else sequence
+def pool_of(link: Link, order: str, period: int, generator: np.random.Generator) -> DelayPool:
+    delays, forward = legs_of(link, order, generator)
+    forward = np.where((delays <= link.t_max) | link.two_way, forward, NEVER)
     holds = -(np.minimum(delays, link.t_max) // -period) * period
-    starts = np.append(0, np.cumsum(holds))
-    arrays: Any = (_padded(np.append(delays, 0), POOL + 1), _padded(starts, POOL + 1))
-    rest: Any = (len(delays), link.t_max, generator.random(POOL))
-    return DelayPool(*arrays, *rest)
+    arrays = np.append(delays, 0), np.append(forward, 0), np.append(0, np.cumsum(holds))
+    *legs, starts = (_padded(x, POOL + 1) for x in arrays)
+    fields: Any = (*legs, link.two_way, starts, len(delays), link.t_max, generator.random(POOL))
+    return DelayPool(*fields)

@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from aoii_jax._base.durations import SECOND, exactly, in_words
+from aoii_jax._base.durations import SECOND, exactly, in_words, nanoseconds
 from aoii_jax._base.words import named
+from aoii_jax._model.clock import Clock
 from aoii_jax.states._fitting import check_changes
 from aoii_jax.states._log import Log, check_log
 from aoii_jax.states._summary import mean_lengths
@@ -24,6 +25,32 @@ class Proposal(NamedTuple):
 
     slot: str
     reason: str
+
+
+def _round_slots(log: Log) -> list[int]:
+    """In nanoseconds: 1, 2 and 5 times the record's period or a power of ten of it."""
+    return [(log._period or 1) * x * 10**n for n in range(17) for x in (1, 2, 5)]
+
+
+def _delays_ns(samples: "Samples", one_way: bool) -> tuple[float, float]:
+    """The median and the longest."""
+    values, counts = samples._arrivals
+    delays = values * float(samples.unit * SECOND) / (1 + bool(one_way))
+    return delays[np.searchsorted(np.cumsum(counts), counts.sum() / 2)], delays[-1]
+
+
+def finer_slot(log: Log, samples: "Samples", slot: str, one_way: bool) -> str | None:
+    """A round slot that the median delay just fits, if this one is four times as long or more."""
+    median = _delays_ns(samples, one_way)[0]
+    finer = next(x for x in _round_slots(log) if x >= median)
+    return exactly(finer) if 4 * finer <= nanoseconds("slot", slot) else None
+
+
+def clock_for(log: Log, law: object, slot: str | None) -> Clock:
+    """The slot that was given, or that of slotted delays, or else the record's period."""
+    clock = Clock(slot).agreed_with(Clock.of_ms(getattr(law, "slot_ms", None)), "the delays")
+    period = log._slot(None) if clock.slot is None else None
+    return clock if period is None else Clock(exactly(period))
 
 
 def propose_slot(log: Log, samples: "Samples | None" = None, *, one_way: bool = False) -> Proposal:
@@ -46,8 +73,8 @@ def propose_slot(log: Log, samples: "Samples | None" = None, *, one_way: bool = 
     means = mean_lengths(log) * log._tick
     spell = means.min()
     briefest = f"{log.states[np.argmin(means)]!r}, which lasts {in_words(spell / SECOND)},"
-    base = log._period or 1
-    ladder: list[int] = [base * x * 10**n for n in range(17) for x in (1, 2, 5)]
+    ladder = _round_slots(log)
+    base = ladder[0]
 
     def at_least(ns: float) -> int:
         return next(x for x in ladder if x >= ns * (1 - 1e-9))
@@ -60,14 +87,12 @@ def propose_slot(log: Log, samples: "Samples | None" = None, *, one_way: bool = 
     if log._period:
         wishes.append((base, "it is the record's period, and the record shows nothing finer"))
     if samples is not None and samples.delivered:
-        values, counts = samples._arrivals
-        delays = values * float(samples.unit * SECOND) / (1 + bool(one_way))
-        median = delays[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]
+        median, slowest = _delays_ns(samples, one_way)
         wishes += [
             (at_least(median), f"the median delay, {in_words(median / SECOND)}, just fits in it"),
             (
-                at_least(delays[-1] / _MOST_FOR_A_DELAY),
-                f"the longest delay, {in_words(delays[-1] / SECOND)}, then takes at most "
+                at_least(slowest / _MOST_FOR_A_DELAY),
+                f"the longest delay, {in_words(slowest / SECOND)}, then takes at most "
                 f"{_MOST_FOR_A_DELAY} slots, which keeps solving quick",
             ),
         ]

@@ -1,0 +1,64 @@
+"""A rule as the timers of a sender, in milliseconds, or the reason why it cannot be one."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from aoii_jax._base.words import named
+from aoii_jax._model.rule import Setup
+from aoii_jax._model.sources import MAX_STATES
+
+_LONGEST_MS = 2**31 - 1  # half of the time in which the sender's clock wraps
+
+
+class Timers(NamedTuple):
+    labels: tuple[str, ...]
+    wait_ms: list[list[int | None]]  # [source][estimate]. None is never
+    timeout_ms: int
+    remarks: list[str]  # how the timers differ from the rule
+
+
+def _refusal(setup: Setup, states: int) -> str | None:
+    rule = setup.rule
+    if setup.clock.slot is None:
+        return f"its waits are in slots of unknown length: give {named('slot')}, such as 10ms"
+    if not setup.link.delivers:
+        return "no update can arrive on this link"
+    if states > MAX_STATES:
+        return f"the sender takes at most {MAX_STATES} states, and the source has {states:,}"
+    if rule.preempts:
+        return f"it replaces updates in flight: use {named('timeout')} for {named('preempt')}"
+    if rule.threshold == 0:
+        return "it sends even while the receiver is right, and the sender only has waits"
+    if any(case.send_at and case.send_at[0][1] < math.inf for case in rule.cases()):
+        return (
+            "it stops sending once an error is old enough, and the sender only has waits. Give a "
+            f"log of the source to tune waits on, or a threshold as {named('tau')}"
+        )
+    return None
+
+
+def timers_of(setup: Setup, labels: tuple[str, ...], states: int) -> Timers:
+    if reason := _refusal(setup, states):
+        raise ValueError(f"this rule cannot be exported: {reason}")
+    assert setup.clock.ms is not None
+    waits = (setup.rule.first_ages(states) - 1) * setup.clock.ms
+    timeout, remarks = setup.link.t_max * setup.clock.ms, []
+    if setup.link.measured is not None and setup.link.measured.is_halved:
+        timeout *= 2
+        remarks.append("The timeout is doubled, since an acknowledgement takes a round trip.")
+    times = np.append(waits[np.isfinite(waits)], timeout)
+    if times.max() > _LONGEST_MS or timeout < 1:
+        raise ValueError(
+            "this rule cannot be exported: the sender's timers run from 1 ms to 24 days, and it "
+            f"needs {timeout if timeout < 1 else times.max():g} ms"
+        )
+    if not np.allclose(times, times.round(), rtol=0, atol=1e-6):
+        remarks.append("Times are rounded up to whole milliseconds.")
+
+    def whole(ms: float) -> int:
+        return math.ceil(ms - 1e-6)
+
+    wait_ms = [[whole(x) if x < math.inf else None for x in row] for row in waits.tolist()]
+    return Timers(labels or tuple(map(str, range(states))), wait_ms, whole(timeout), remarks)

@@ -1,0 +1,94 @@
+"""The rule for a state log: the one tuned on it, unless the model's does as well held out."""
+
+import contextlib
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from aoii_jax._base.progress import working_on
+from aoii_jax._model.link import Link
+from aoii_jax._model.rule import Rule, Setup
+from aoii_jax._simulation.candidates import BLOCKS
+from aoii_jax._solve.policy import NoAnswer, Policy
+from aoii_jax._solve.question import Question
+from aoii_jax._solve.route import Route
+from aoii_jax._solve.source import source_of_matrix
+from aoii_jax.delays import Samples
+from aoii_jax.delays._link import with_acknowledgements
+from aoii_jax.states._fitting import matrix_from, reaches
+from aoii_jax.states._slots import finer_slot
+from aoii_jax.states._tuning import HeldOut, Tuned, Tuner
+
+_AS_WELL = 1.02  # the model's rule may cost this much more, and still be preferred
+_BRIEF_ERRORS = 3  # a mean age, in slots, below which rounding to whole slots matters
+
+
+class Recommendation(NamedTuple):
+    rule: Tuned
+    other: HeldOut  # of the way of choosing that was not taken
+    next_rate: float | None  # of the next better rule that was found, if there is one
+    finer_slot: str | None  # to try, if the slot's rounding sets the AoII
+    tuner: Tuner
+
+
+def _refitted(route: Route, link: Link, optimum: Policy) -> list[Rule]:
+    """The model's rule when it is fitted without each block in turn, at the optimum's price."""
+    question, rules = route.question, []
+    log = question.log
+    assert log is not None
+    counts = log._tally(np.arange(len(log._spells.states)) * BLOCKS // len(log._spells.states))
+    for block in range(BLOCKS):
+        rule, others = optimum.rule, np.delete(counts, slice(block, block + 1), 0).sum(axis=0)
+        # The other blocks of a very short record may fit no source. The whole fit stands in.
+        if reaches(others).all() and (others.diagonal().all() or log.kind == "sampled"):
+            source = source_of_matrix(matrix_from(log, others, log._slot(question.clock.slot))[0])
+            with contextlib.suppress(NoAnswer, ValueError):
+                refitted = type(route)(dataclasses.replace(question, source=source))
+                rule = refitted.at_price(link, optimum.price).rule
+        rules.append(dataclasses.replace(rule, timeout=link.timeout))
+    return rules
+
+
+def _finer_slot(question: Question, rule: Tuned) -> str | None:
+    """An error that lasts only a slot or two is mostly the rounding of a delay up to a slot."""
+    measured, slot = question.link.measured, question.clock.slot
+    if (
+        question.log is None
+        or slot is None
+        or not (measured and isinstance(measured.given, Samples))
+    ):
+        return None
+    weighted = rule.extremes.error_shares * question.cost.weights(len(rule.thresholds))
+    if rule.aoii > _BRIEF_ERRORS * weighted.sum():
+        return None
+    return finer_slot(question.log, measured.given, slot, measured.is_halved)
+
+
+def recommend(route: Route, setup: Setup, optimum: Policy) -> Recommendation:
+    question, cost = route.question, route.cost
+    assert question.log is not None
+    two_way = setup._replace(link=with_acknowledgements(setup.link, question.two_way))
+    tuner = Tuner(question.log, two_way, question.wants_best_timeout, question.order, question.seed)
+    working_on("fitting the model without each block of the record")
+    models = list(map(tuner.candidate, _refitted(route, setup.link, optimum)))
+    model = tuner.candidate(dataclasses.replace(optimum.rule, timeout=setup.link.timeout))
+    best, figures = tuner.best([model])
+    tuned_held_out, model_held_out = tuner.cross_validated(models), tuner.held_out(models)
+
+    search = tuner.whole
+    price = search.price_at(cost.most_rate)[0]
+
+    def charged(found: HeldOut) -> float:
+        """Whatever passes the budget is paid for at the price that the record puts on it."""
+        return found.cost + price * max(found.rate - cost.most_rate, 0)
+
+    is_as_good = charged(model_held_out) <= _AS_WELL * charged(tuned_held_out)
+    if is_as_good and cost.fits((on_record := tuner.replay(model)).rate):
+        rule, other = tuner.tuned(model, on_record, model_held_out, "model"), tuned_held_out
+    else:
+        rule, other = tuner.tuned(best, figures, tuned_held_out), model_held_out
+    aoii, rate = search.figures.T
+    dearer = rate[(rate > cost.most_rate) & (aoii < 0.99 * rule.aoii)]
+    next_rate = float(dearer[0]) if len(dearer) else None
+    return Recommendation(rule, other, next_rate, _finer_slot(question, rule), tuner)

@@ -1,0 +1,39 @@
+"""The AoII against the messages sent, on a user's own record."""
+
+from typing import TYPE_CHECKING
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from aoii_jax.plots._style import BLUE, RED, axes_or_new, legend
+
+if TYPE_CHECKING:
+    from aoii_jax.states import TradeOff
+
+
+def trade_off(curve: "TradeOff", ax: Axes | None = None) -> Axes:
+    """Draw the best rules found on a record, with on change and periodic sending marked.
+
+    Args:
+        curve: from `aj.states.trade_off`.
+        ax: where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+    """
+    ax, clock = axes_or_new(ax), curve._setup.clock
+    for (rate, aoii), style, colour, label in (
+        ((curve.rate, curve.aoii), "o-", BLUE, "best found on this record"),
+        (curve.on_change[:, None], "*", RED, "on change"),
+        (curve.periodic.T[:2], "s--", "dimgrey", "periodic"),
+    ):
+        x, y = rate * clock.slots_per_rate_unit, aoii * clock.units_per_slot
+        ax.plot(x, y, style, color=colour, markersize=12 if style == "*" else 4, label=label)
+    ax.set_xscale("log", nonpositive="mask")
+    ax.set_yscale("log", nonpositive="mask")
+    ax.set(xlabel=f"messages {clock.rate_name}", ylabel=f"mean AoII ({clock.unit})")
+    ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:,g}")
+    legend(ax)
+    return ax

@@ -1,0 +1,129 @@
+"""A part of one pass of a replay, slot by slot, and the choice of a part that is worth showing."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from aoii_jax._base import checks
+from aoii_jax._base.durations import SECOND
+from aoii_jax._simulation.record import Event, Position
+from aoii_jax._simulation.slot import Path
+from aoii_jax.states._log import Log
+from aoii_jax.states._passes import Passes
+from aoii_jax.states._receiver import received
+from aoii_jax.states._replay_inputs import Track
+
+MAX_STRETCH = 5_000_000
+
+_CHANGES_SHOWN, _UPDATES_SHOWN = 6, 4
+_MOST_WINDOWS = 40
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stretch:
+    """A part of one pass, slot by slot.
+
+    Attributes:
+        path: NumPy arrays `source`, `estimate`, `aoii`, `sent`, `busy` and `delivered`.
+        states: the labels of the states' numbers.
+        start: its first slot, counted through the record without the gaps.
+        began: the time of that slot, if the log has a clock. In UTC if its times have zones.
+        slot_s: the slot in seconds, if it is known.
+        gaps: the slots of the stretch that follow a gap.
+    """
+
+    path: Path
+    states: tuple[str, ...]
+    start: int
+    began: str | None
+    slot_s: float | None
+    gaps: np.ndarray
+
+
+def windows_of(track: Track, path: object) -> list[tuple[int, int]]:
+    """Stretches to choose from, the busiest first."""
+    total = int(track.ends[-1])
+    if isinstance(path, tuple | list) and len(path) == 2:
+        start = checks.static_count("the start of path", path[0], total - 1, 0)
+        last = min(total, start + MAX_STRETCH)
+        return [(start, checks.static_count("the end of path", path[1], last, start + 1))]
+    if path is not True:
+        raise ValueError(f"path must be True, False or (start, stop) in slots, got {path!r:.60}")
+    changed = (np.diff(track.states) != 0) & (np.diff(track.pieces) == 0)
+    at, pieces = track.ends[:-1][changed], track.pieces[:-1][changed]
+    if len(at) < 2:
+        return [(0, min(total, MAX_STRETCH))]
+    # Busier than most stretches, so that single slots show, but not the very busiest.
+    reach = min(_CHANGES_SHOWN, len(at)) - 1
+    spans = at[reach:] - at[:-reach]
+    unbroken = pieces[reach:] == pieces[:-reach]
+    among = np.flatnonzero(unbroken) if unbroken.any() else np.arange(len(spans))
+    among = among[np.argsort(spans[among], kind="stable")[len(among) // 20 :]]
+    picks = among[:: -(len(among) // -_MOST_WINDOWS)]
+    margins = np.maximum(spans[picks] // 8, 10)
+    starts = np.maximum(at[picks] - np.minimum(margins, MAX_STRETCH // 8), 0)
+    stops = np.minimum(at[picks + reach] + margins, np.minimum(total, starts + MAX_STRETCH))
+    return list(zip(starts.tolist(), stops.tolist(), strict=True))
+
+
+def _with_updates(passes: Passes, at: Position, windows: list[tuple[int, int]]) -> tuple[int, int]:
+    """The first that shows the policy at work: it sends some changes, and sits a brief one out."""
+    sent = {}
+    for slot in sorted({slot for window in windows for slot in window}):
+        at = passes.advance(at, slot)
+        sent[slot] = int(at.sent)
+
+    def merit(window: tuple[int, int]) -> tuple[int, bool]:
+        updates = sent[window[1]] - sent[window[0]]
+        changes = np.diff(np.searchsorted(passes.track.ends, window)).item()
+        return min(updates, _UPDATES_SHOWN), updates + 2 <= changes
+
+    return max(windows, key=merit)
+
+
+def _path(events: Event, slots: np.ndarray) -> Path:
+    index = np.searchsorted(events.start, slots, side="right") - 1
+    seen, since = jax.tree.map(lambda x: x[index], events.seen), slots - events.start[index]
+    path: Path = seen._replace(
+        aoii=seen.aoii + since * (seen.aoii > 0),
+        sent=seen.sent & (since == 0),
+        delivered=seen.delivered & (since == events.span[index] - 1),
+    )
+    return path
+
+
+def stretch_of(
+    log: Log,
+    slot: int | None,
+    new_passes: Callable[[], Passes],
+    anywhere: bool,
+    windows: list[tuple[int, int]],
+) -> Stretch:
+    """One of the windows, in the first pass."""
+    start, stop = windows[0]
+    if len(windows) > 1:
+        passes = new_passes()
+        start, stop = _with_updates(passes, passes.start(anywhere), windows)
+    passes, slots = new_passes(), np.arange(start, stop)
+    at, track = passes.start(anywhere), passes.track
+    if passes.link.two_way:  # then updates from before the window may arrive in it
+        events = passes.trace(at, stop)[1]
+        path = _path(events, slots)._replace(**received(track, events).at(slots))
+    else:
+        path = _path(passes.trace(passes.advance(at, start), stop)[1], slots)
+
+    piece = track.pieces[np.searchsorted(track.ends, start, side="right")]
+    begins = track.ends[:-1][np.diff(track.pieces) != 0] - start
+    into = -int(begins[begins <= 0].max(initial=-start))
+    time = int(track.piece_times[piece]) + into * (slot or 0)
+    stamp = str(np.datetime64(time // SECOND, "s")).replace("T", " ")
+    return Stretch(
+        path,
+        log.states,
+        start,
+        {"date": stamp, "clock": stamp[-8:]}.get(log._times or ""),
+        slot and slot / SECOND,
+        begins[(begins > 0) & (begins < len(path.aoii))],
+    )

@@ -1,0 +1,96 @@
+"""Try candidate rules on a record, all with the same delays, and remember what each one cost.
+
+A *candidate* is one row of numbers: `thresholds[source, estimate]` flattened, and then the slots
+after which an update is given up.
+"""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from aoii_jax._model.rule import Setup
+from aoii_jax._simulation.candidates import BLOCKS, Course, replay_candidates
+from aoii_jax._simulation.record import NEVER
+from aoii_jax._xla.programs import in_parallel, run
+from aoii_jax.states._log import Log
+from aoii_jax.states._replay_inputs import POOL, legs_of, track_of
+
+_AT_ONCE = 64  # candidates, and 16 on a record so long that their arrivals would fill the memory
+_LONG_RECORD = 1 << 18
+_ENOUGH_SPELLS = 8192  # in all the passes together, for the luck of the delays to even out
+_MOST_PASSES = 200
+
+
+def _replayed(
+    in_order: bool, thresholds: Array, timeouts: Array, *given: Array
+) -> dict[str, Array]:
+    """`run` hands every array over as floats."""
+    course = Course(*given)
+    kinds: dict[str, type] = dict.fromkeys(("spells", "states", "blocks", "size"), int)
+    kinds |= dict.fromkeys(("is_fresh", "two_way"), bool)
+    course = course._replace(**{x: getattr(course, x).astype(kind) for x, kind in kinds.items()})
+    return {"totals": replay_candidates(in_order, course, thresholds, timeouts)}
+
+
+def _padded(values: np.ndarray, least: int) -> np.ndarray:
+    return np.resize(values, max(least, 1 << len(values).bit_length())).astype(float)
+
+
+class Trials:
+    """The record is cut into `BLOCKS` blocks of time, with equally many spells in each."""
+
+    def __init__(self, log: Log, setup: Setup, order: str, seed: int) -> None:
+        track, link = track_of(log, log._slot(setup.clock.slot)), setup.link
+        self.setup, self.size, self.in_order = setup, len(log.states), order == "measured"
+        # Where a slot misses a brief spell, its two neighbours become one.
+        kept = track.begins_piece | (np.diff(track.states, prepend=-1) != 0)
+        self.states, fresh = track.states[kept], track.begins_piece[kept]
+        self.lengths = np.diff(track.begins[kept], append=track.ends[-1])
+        self.blocks = np.arange(len(self.states)) * BLOCKS // len(self.states)
+
+        delays, forward = legs_of(link, order, np.random.default_rng(seed))
+        passes = int(np.clip(_ENOUGH_SPELLS // len(self.states), 1, _MOST_PASSES))
+        passes = passes if np.ptp(delays) else 1
+        self.slots = passes * np.bincount(self.blocks, self.lengths, BLOCKS)
+        self.spells = passes * len(self.states)
+        begins = np.cumsum(np.append(0, np.tile(self.lengths, passes)), dtype=float)
+        states, fresh, blocks = (
+            np.resize(x, len(begins)) for x in (self.states, fresh, self.blocks)
+        )
+        by_spell = (_padded(x, 2 * _ENOUGH_SPELLS) for x in (states, begins, fresh, blocks))
+        legs = (_padded(np.where(x < NEVER, x, np.inf), 2 * POOL) for x in (delays, forward))
+        weights = setup.cost.weights(self.size)
+        self._course: Any = (self.spells, *by_spell, weights, len(delays), *legs, link.two_way)
+        self._totals: dict[bytes, np.ndarray] = {}
+
+    def candidate(self, thresholds: Any, timeout: int | None = None) -> np.ndarray:
+        """From one threshold or a matrix of them. By default it has the link's own timeout."""
+        matrix = np.where(np.eye(self.size, dtype=bool), np.inf, thresholds)
+        return np.append(matrix, timeout or self.setup.link.t_max)
+
+    def _replay(self, candidates: list[tuple[bytes, np.ndarray]]) -> None:
+        at_once = _AT_ONCE if self.spells < _LONG_RECORD else _AT_ONCE // 4
+        for start in range(0, len(candidates), at_once):
+            keys, rows = zip(*candidates[start : start + at_once], strict=True)
+            columns = np.resize(rows, (at_once, len(rows[0]))).T
+            rules = columns[:-1].reshape(self.size, self.size, at_once), columns[-1]
+            totals = run(_replayed, (self.in_order,), *rules, *self._course, long=True)["totals"]
+            self._totals |= zip(keys, np.moveaxis(totals, -1, 0), strict=False)
+
+    def totals(self, candidates: np.ndarray) -> np.ndarray:
+        """`[candidate, 2, block]`: the sums of the AoII and of the updates, over `self.slots`."""
+        keys = [hashlib.blake2b(row.tobytes(), digest_size=16).digest() for row in candidates]
+        new = {
+            key: row for key, row in zip(keys, candidates, strict=True) if key not in self._totals
+        }
+        # A short timeout takes more attempts, which all the candidates beside it would wait for.
+        work = sorted(new.items(), key=lambda item: item[1][-1])
+        half = len(work) // (2 * _AT_ONCE) * _AT_ONCE or (len(work) > _AT_ONCE) * _AT_ONCE
+        in_parallel(lambda: self._replay(work[:half]), lambda: self._replay(work[half:]))
+        return np.array([self._totals[key] for key in keys])
+
+    def figures(self, candidates: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+        """`[candidate, 2]`: the mean AoII and the rate, over the blocks that are true."""
+        return np.asarray(self.totals(candidates)[..., blocks].sum(-1) / self.slots[blocks].sum())

@@ -1,0 +1,317 @@
+"""The best rule found on a record, and what it costs on parts that the search has not seen."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from aoii_jax._base import checks
+from aoii_jax._base.progress import working_on
+from aoii_jax._base.words import named
+from aoii_jax._model.cost import Cost, Distortion, cost_of
+from aoii_jax._model.laws import DelayLaw, from_pmf
+from aoii_jax._model.rule import NEVER, ON_CHANGE, Rule, Setup
+from aoii_jax._model.sources import markov
+from aoii_jax._simulation.candidates import BLOCKS
+from aoii_jax._xla.programs import one_system, run
+from aoii_jax.delays import Samples, Slotted
+from aoii_jax.delays._link import link_of, timeout_of, with_acknowledgements
+from aoii_jax.states._fitting import fitted
+from aoii_jax.states._log import Log, check_log
+from aoii_jax.states._passes import Passes
+from aoii_jax.states._receiver import Extremes, extremes_of
+from aoii_jax.states._replay import Replay, replay_setup
+from aoii_jax.states._search import RuleSearch
+from aoii_jax.states._slots import clock_for, propose_slot
+from aoii_jax.states._trials import Trials
+
+_LEAST_IN_TIME = 0.1  # of the updates that arrive at all, for a timeout to be tried
+_SINGLE_THRESHOLDS = 1024
+_MOST_TIGHTENINGS = 6
+_PASSES_FOR_EXTREMES = 20
+_MODEL_AGES = 1024
+
+
+class HeldOut(NamedTuple):
+    """What a way of choosing the rule costs on parts of the record that it has not seen.
+
+    The record is cut into five blocks of time. Each is replayed under the rule that is chosen on
+    the other four.
+
+    Attributes:
+        aoii: the mean AoII over all five, in slots.
+        rate: transmissions per slot. It may pass a budget, which holds only where a rule is chosen.
+        cost: `aoii + price * rate`.
+    """
+
+    aoii: float
+    rate: float
+    cost: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tuned:
+    """A rule for one record, with no coin. `replay` takes it as a policy.
+
+    Attributes:
+        thresholds: `[source, estimate]` is the AoII, in slots, from which an idle link sends. So 1
+            is at once, τ is a wait of τ − 1 slots, and `inf` is never, as on the diagonal.
+        timeout: the slots after which an update is given up, or None.
+        aoii, rate, cost: on the whole record, as `replay` gives them with the same seed and order.
+        held_out: the same three on parts of the record that the choice has not seen.
+        extremes: the long wrong spells, the spells that were missed, and the busiest hour.
+        basis: "record" if the search found it. "model" if it is the fitted source's optimum, which
+            `aj.solve` recommends where that does as well held out.
+    """
+
+    thresholds: np.ndarray
+    timeout: int | None
+    aoii: float
+    rate: float
+    cost: float
+    held_out: HeldOut
+    extremes: Extremes = dataclasses.field(repr=False)
+    basis: Literal["record", "model"]
+    _setup: Setup = dataclasses.field(repr=False)
+
+    @property
+    def slot(self) -> str | None:
+        """The length of a slot."""
+        return self._setup.clock.slot
+
+    @property
+    def two_way(self) -> bool:
+        """Whether the figures are those of a sender whose acknowledgements may be lost."""
+        return self._setup.link.two_way
+
+    @property
+    def wait_s(self) -> np.ndarray | None:
+        """`[source, estimate]`: what to set each timer to, in seconds. None with no slot."""
+        slot_ms = self._setup.clock.ms
+        return None if slot_ms is None else (self.thresholds - 1) * slot_ms / 1000
+
+    def as_dict(self) -> dict[str, Any]:
+        """The rule and its figures by name.
+
+        Returns:
+            What `aoii solve --json` prints under "recommended".
+        """
+        names = "timeout", "aoii", "rate", "cost", "basis", "two_way"
+        found = {name: getattr(self, name) for name in ("thresholds", "wait_s", *names)}
+        found |= {"states": self._setup.labels, "held_out": self.held_out._asdict()}
+        found |= vars(self.extremes)
+        return {name: x.tolist() if isinstance(x, np.ndarray) else x for name, x in found.items()}
+
+
+class Tuner:
+    """One search on the whole record, and one without each of its blocks."""
+
+    def __init__(
+        self, log: Log, setup: Setup, chooses_timeout: bool, order: str, seed: int
+    ) -> None:
+        link = setup.link.with_timeout(None) if chooses_timeout else setup.link
+        if not log.changes:
+            raise ValueError("the record has no change of state, so there is nothing to tune on")
+        if not link.delivers:
+            raise ValueError(
+                "no update can arrive in time, so there is nothing to tune: check the delays and "
+                f"any {named('timeout')}"
+            )
+        self.log, self.order, self.seed, self.chooses_timeout = log, order, seed, chooses_timeout
+        self.setup, self.timeouts = setup._replace(link=link), [link.t_max]
+        if chooses_timeout:
+            in_time = np.cumsum(link.delays) / link.delays.sum()
+            self.timeouts = [k for k in link.timeouts if in_time[k - 1] >= _LEAST_IN_TIME]
+        self.trials = Trials(log, self.setup, order, seed)
+        self.whole = self._search(np.ones(BLOCKS, bool))
+        self._folds: list[RuleSearch] = []
+
+    def _search(self, blocks: np.ndarray) -> RuleSearch:
+        plain = np.array([self.candidate(ON_CHANGE), self.candidate(NEVER)])
+        return RuleSearch(self.trials, blocks, self.timeouts, plain)
+
+    @property
+    def folds(self) -> list[RuleSearch]:
+        self._folds = self._folds or [
+            self._search(blocks) for blocks in ~np.eye(BLOCKS, dtype=bool)
+        ]
+        return self._folds
+
+    def candidate(self, rule: Rule) -> np.ndarray:
+        timeout = rule.timeout or self.timeouts[-1] if self.chooses_timeout else None
+        return self.trials.candidate(rule.first_ages(self.trials.size), timeout)
+
+    def setup_of(self, candidate: np.ndarray) -> Setup:
+        link, size = self.setup.link, self.trials.size
+        link = link.with_timeout(int(candidate[-1])) if self.chooses_timeout else link
+        rule = Rule(thresholds=candidate[:-1].reshape(size, size), timeout=link.timeout)
+        return self.setup._replace(rule=rule, link=link)
+
+    def replay(self, candidate: np.ndarray) -> Replay:
+        return replay_setup(self.log, self.setup_of(candidate), self.order, None, self.seed)
+
+    def held_out(self, chosen: Sequence[np.ndarray]) -> HeldOut:
+        """`chosen[k]` is the candidate that was chosen without block k."""
+        totals = np.einsum("kfk->f", self.trials.totals(np.array(chosen)))
+        aoii, rate = (totals / self.trials.slots.sum()).tolist()
+        return HeldOut(aoii, rate, aoii + self.setup.cost.price * rate)
+
+    def cross_validated(self, starts: Sequence[np.ndarray] = ()) -> HeldOut:
+        """Of the search itself. `starts[k]` is a candidate that has not seen block k."""
+        chosen = []
+        for number, search in enumerate(self.folds):
+            working_on(f"testing the rule on block {number + 1} of {BLOCKS}")
+            if starts:
+                search.consider(starts[number][None])
+            search.best_single(self.setup.cost, 60)
+            chosen.append(search.improve(self.setup.cost))
+        return self.held_out(chosen)
+
+    def best(self, models: Sequence[np.ndarray]) -> tuple[np.ndarray, Replay]:
+        """The search's best, or a plain rule if that does better in a replay with other delays."""
+        working_on("searching the rules on the record")
+        search, cost = self.whole, self.setup.cost
+        finalists = [self.candidate(ON_CHANGE), *models]
+        search.consider(np.array(finalists))
+        search.improve(cost)
+        finalists.append(search.best_single(cost, _SINGLE_THRESHOLDS))
+        search.improve(cost)
+        figures = search.consider(np.array(finalists))
+        # Only those that the luck of the delays could put first are worth a replay of their own.
+        least = search.costs(search.figures, cost).min()
+        near = search.costs(figures * [0.8, 0.95], cost) <= least
+        tried = [(row, self.replay(row)) for row in np.unique(np.array(finalists)[near], axis=0)]
+
+        # The budget must hold in that replay too. If it does not, aim lower by the excess.
+        limit: Cost = cost
+        for attempt in range(_MOST_TIGHTENINGS + 1):
+            best = search.best(limit)
+            tried.insert(0, (search.front[best], found := self.replay(search.front[best])))
+            if cost.fits(found.rate):
+                break
+            share = cost.most_rate / found.rate * 0.999 ** (2**attempt)
+            budget = search.figures[best, 1] * share * (attempt < _MOST_TIGHTENINGS - 1)
+            limit = dataclasses.replace(cost, budget=budget)
+        else:
+            tried.append((self.candidate(NEVER), self.replay(self.candidate(NEVER))))
+        return min((x for x in tried if cost.fits(x[1].rate)), key=lambda x: x[1].cost)
+
+    def tuned(
+        self,
+        candidate: np.ndarray,
+        figures: Replay | HeldOut,
+        held_out: HeldOut,
+        basis: Literal["record", "model"] = "record",
+    ) -> Tuned:
+        setup = self.setup_of(candidate)
+        passes = Passes(self.log, setup, self.order, self.seed)
+        count = int(np.clip(100_000 // len(passes.track.ends), 1, _PASSES_FOR_EXTREMES))
+        hour = None if setup.clock.ms is None else 3_600_000 / setup.clock.ms
+        extremes = extremes_of(self.log, [passes.received(True)[1] for _ in range(count)], hour)
+        assert setup.rule.thresholds is not None
+        rule = setup.rule.thresholds.copy(), setup.rule.timeout
+        return Tuned(
+            *rule, figures.aoii, figures.rate, figures.cost, held_out, extremes, basis, setup
+        )
+
+
+def _optimal(price: Array, matrix: Array, weights: Array, *law: Array) -> dict[str, Array]:
+    from aoii_jax._markov import optimal_rule
+
+    delays = from_pmf(law[0], law[1], t_max=law[2])
+    return {
+        "send": optimal_rule(markov(matrix), delays, price, m=_MODEL_AGES, distortion=weights).send
+    }
+
+
+def _models(tuner: Tuner) -> list[np.ndarray]:
+    """The fitted source's best rules: at the price, or at prices around that of the budget."""
+    search, cost, found = tuner.whole, tuner.setup.cost, []
+    link = tuner.setup_of(search.improve(cost)).link
+    prices = [cost.price]
+    if cost.budget is not None:
+        prices = np.unique(search.price_at(cost.most_rate)[0] * 2.0 ** np.arange(-4, 5)).tolist()
+    # A record that no Markov source fits, or a law too long for one, is tuned without them.
+    with contextlib.suppress(ValueError):
+        system = fitted(tuner.log, tuner.setup.clock.slot)[0], cost.weights(tuner.trials.size)
+        for price in prices:
+            law = link.padded(), link.lost, link.t_max
+            send = run(_optimal, (), price, *system, *law, long=True)["send"]
+            found.append(tuner.candidate(Rule(send=send, timeout=link.timeout)))
+    return found
+
+
+def tuner_of(
+    log: Log,
+    law: DelayLaw | Samples | Slotted,
+    *,
+    price: float | None = None,
+    budget: float | str | None = None,
+    timeout: int | str | None = None,
+    slot: str | None = None,
+    order: str = "drawn",
+    distortion: Distortion | None = None,
+    seed: int = 0,
+    two_way: bool | None = False,
+) -> Tuner:
+    """From the arguments of `tune`."""
+    if check_log(log).kind == "changes" and slot is None and not isinstance(law, Slotted):
+        slot = propose_slot(log, law if isinstance(law, Samples) else None).slot
+    clock = clock_for(log, law, slot)
+    cost = cost_of(clock, price, budget).weighted(distortion, log.states)
+    chooses, slots = timeout_of(None if timeout == math.inf else timeout, clock)
+    link = with_acknowledgements(link_of(law, clock, slots), two_way)
+    setup = Setup(ON_CHANGE, clock.counting_as(budget), link, cost, log.states)
+    return Tuner(log, setup, chooses, order, checks.static_count("seed", seed, least=0))
+
+
+def tune(
+    log: Log,
+    law: DelayLaw | Samples | Slotted,
+    *,
+    price: float | None = None,
+    budget: float | str | None = None,
+    timeout: int | str | None = None,
+    slot: str | None = None,
+    order: Literal["drawn", "measured"] = "drawn",
+    distortion: Distortion | None = None,
+    seed: int = 0,
+    two_way: bool = False,
+) -> Tuned:
+    """Search a threshold for each wrong pair, by replaying many rules on the record itself.
+
+    The result is the best that was found, and carries no certificate. The search starts from on
+    change, the single thresholds and the fitted source's best rule, so on this record it is no
+    worse than they are. It may fit a short record too well: `held_out` is the figure to expect.
+
+    Args:
+        log: from `read`.
+        law: the delays, as for `replay`.
+        price: what a transmission costs, in slots of AoII.
+        budget: in place of a price, the most transmissions per slot, or a rate such as "10/h". It
+            holds on the record, as a mean.
+        timeout: slots, a duration, or "best" to search it too.
+        slot: the length of a slot. By default the log's period, or that of `propose_slot` for a log
+            of changes.
+        order: how the replays take measured delays, as for `replay`.
+        distortion: as for `aj.solve`.
+        seed: for the delays.
+        two_way: tune for a sender whose acknowledgements may be late or lost, as in `replay`.
+
+    Returns:
+        A `Tuned`: `thresholds`, `timeout`, and its figures on the record and held out.
+
+    Examples:
+        >>> door, ping = aj.states.read("examples/door.csv"), aj.delays.read("examples/ping.txt")
+        >>> rule = aj.states.tune(door, ping, budget="25/h", timeout="2s")
+        >>> rule.thresholds.shape, rule.rate * 3600 <= 25
+        ((2, 2), True)
+    """
+    arguments = dict(locals())
+    with one_system("tuning"):
+        tuner = tuner_of(**arguments)
+        return tuner.tuned(*tuner.best(_models(tuner)), tuner.cross_validated())
