@@ -14,5 +14,5 @@ print(f"Send again after {rule.timeout} slots of {rule.slot} with no acknowledge
 
 replay = aj.states.replay(door, delays, rule, path=True)
 ax = aj.plots.replay_path(replay)
-ax.set_title("The recommended rule on the door's own record: brief openings are not sent")
+ax.set_title("The recommended rule sits brief openings out")
 aj.plots.save(ax.figure, "door.png")

@@ -265,7 +265,7 @@ def test_a_baseline_that_wins_the_replay_is_named(tmp_path):
     answer = aj.solve(aj.states.read(tmp_path / "log.txt"), {"pmf": [0, 0, 0, 0, 1]})
     replay = answer.details["replay"]
     assert replay["baselines"]["never"]["cost"] < replay["cost"] and "never" in replay["beaten_by"]
-    assert "the optimal rule is beaten by" in " ".join(str(answer).split())
+    assert "optimal rule is beaten by" in " ".join(answer.report(details=True).split())
 
 
 @pytest.mark.parametrize("goal", [{"price": 2.5}, {"budget": 0.09}], ids=str)
