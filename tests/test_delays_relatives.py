@@ -58,6 +58,12 @@ TOOLS = {
         "Request timed out.",
         PSPING_END,
     ),
+    "arping": (
+        f"ARPING {HOST}",
+        f"60 bytes from 02:00:00:00:00:01 ({HOST}): index=0 time={{}} msec",
+        "Timeout",
+        "3 packets transmitted, 2 packets received,  33% unanswered (0 extra)",
+    ),
     "paping": (
         f"Connecting to {HOST} on TCP 22:",
         f"Connected to {HOST}: time={{}}ms protocol=TCP port=22",
@@ -150,7 +156,9 @@ def test_a_preamble_may_have_any_length(size):
     assert read("# made by hand\n" * size + "n,rtt_ms\n2,5\n1,7\n").mean_ms == pytest.approx(17 / 3)
 
 
-@pytest.mark.parametrize("good, bad", [("reply OK!", "False"), ("True", "False"), ("up", "down")])
+@pytest.mark.parametrize(
+    "good, bad", [("reply OK!", "False"), ("True", "False"), ("up", "down"), ("gut", "False")]
+)
 def test_a_status_needs_no_title(good, bad):
     rows = zip([good, good, bad, good], [4, 2, 2, 6], strict=True)
     text = "".join(f"09:00:0{i}\t{status}\t{x}\n" for i, (status, x) in enumerate(rows))

@@ -173,6 +173,26 @@ METRICS = "metric_name,seq,metric_value,code\n" + "".join(
 )
 
 
+def test_series_under_a_vague_title_are_pooled_with_a_warning():
+    samples = delays.read(io.StringIO(METRICS.replace("metric_name", "name")), column=3, unit="ms")
+    assert any(x.startswith("2 series were pooled") for x in samples.warnings)
+
+
+def test_a_history_may_name_each_sensor_once():
+    history = [
+        [{"state": x, "last_changed": str(t)} for t, x in zip(TIMES, DOOR, strict=True)]
+        for _ in "ab"
+    ]
+    history[0][0]["entity_id"], history[1][0]["entity_id"] = "a", "b"
+    assert states.read(as_json(history), entity="b").changes == 3
+
+
+def test_pairs_of_a_time_and_a_value_keep_their_series():
+    pairs = [[t.timestamp(), x] for t, x in zip(TIMES, DOOR, strict=True)]
+    result = {"result": [{"metric": {"job": x}, "values": pairs} for x in "ab"]}
+    assert states.read(as_json(result), column=3, entity="b").changes == 3
+
+
 def test_where_keeps_rows_and_makes_no_losses():
     def read(where):
         return delays.read(io.StringIO(METRICS), column=3, unit="ms", where=where)

@@ -196,7 +196,8 @@ def test_a_loggers_event_is_no_gap_and_a_blank_sample_is():
     "header, row, options, message",
     [
         ("ds,y", "{s:%b %d %H:%M:%S},{w}", {}, "line 2: 'May 14 23:00:00' is not a time"),
-        ("ds,y", "{s:%Y-W%V-%u %Hh},{w}", {"column": "y"}, "is not a time"),
+        ("ds,y", "{s:%Y-W%V-%u %Hh%M},{w}", {"column": "y"}, "is not a time"),
+        ("n,ds,y", "{m},le {s:%d mai %Y à %Hh%M},{w}", {"column": "y"}, "is not a time"),
         ("time,lux,state", "{s},{m},", {}, "'state', which is empty"),
         ("time,lux,door", "{s},{m},", {}, "'door', which is empty"),
         ("time,state", ",{w}", {}, "'time' is empty"),

@@ -38,6 +38,13 @@ def _damaged(line: int, error: Exception) -> ValueError:
     return ValueError(f"line {line}: the JSON is damaged or cut short: {why}")
 
 
+def _of_one_sensor(item: Any) -> list[Record]:
+    """Home Assistant's history has an array for each sensor, and may name it only once."""
+    if not (isinstance(item, list) and set(map(type, item)) == {dict}):
+        return []
+    return [{key: x for key, x in item[0].items() if key == "entity_id"} | x for x in item]
+
+
 class JsonValues:
     """The values at the top of a file, or in the arrays there. It can be gone through again."""
 
@@ -67,9 +74,7 @@ class JsonValues:
             except (ValueError, RecursionError) as error:
                 raise _damaged(getattr(error, "lineno", 1), error) from None
             for item in value if isinstance(value, list) else [value]:
-                # Home Assistant's history has an array of records for each sensor.
-                is_series = isinstance(item, list) and item and isinstance(item[0], dict)
-                values += item if is_series else [item]
+                values += _of_one_sensor(item) or [item]
         return values
 
     def _one_by_one(self, block: str, done: int) -> Iterator[Any]:
@@ -117,7 +122,7 @@ def _cell(value: object) -> str:
 def _packed(records: list[Any]) -> dict[str, str]:
     """Each key's cells in one string, which takes no more room than the file did."""
     if set(map(type, records)) != {dict}:
-        records = list(map(_as_record, records))
+        records = list(map(as_record, records))
     packed: dict[str, str] = {}
     for key in dict.fromkeys(itertools.chain.from_iterable(records)):
         values = [x.get(key, "") for x in records]
@@ -176,7 +181,7 @@ class RecordTable(Table):
         return next(packed[key] for _, packed in self._batches if key in packed).split("\0")
 
 
-def _as_record(value: object) -> Record:
+def as_record(value: object) -> Record:
     if isinstance(value, list):
         return {f"column {i}": x for i, x in enumerate(value, 1)}
     return value if isinstance(value, dict) else {"value": value}

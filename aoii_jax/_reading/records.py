@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from aoii_jax._reading.documents import JsonValues, Record, RecordTable, flattened
+from aoii_jax._reading.documents import JsonValues, Record, RecordTable, as_record, flattened
 
 
 class Unfolder:
@@ -48,12 +48,12 @@ class Unfolder:
             return
         texts = {x: y for x, y in flat.items() if isinstance(y, str)}
         self.stated += [f"{x.rpartition('.')[2]}: {y}" for x, y in texts.items() if y.isdecimal()]
-        shared = {x: y for x, y in texts.items() if self.is_name(x)}
-        if isinstance(flat[wanted[0]][0], dict):
+        shared = {x: y for x, y in texts.items() if self.is_name(x) or x.startswith("metric.")}
+        if isinstance(flat[wanted[0]][0], dict | list):
             for key in wanted:
                 host = {"host": key} if len(wanted) > 1 else shared
                 for item in flat[key]:
-                    yield from self.rows(host | item if isinstance(item, dict) else item, depth - 1)
+                    yield from self.rows(host | as_record(item), depth - 1)
             return
         size = len(flat[wanted[0]])
         if any(len(flat[x]) != size for x in wanted):

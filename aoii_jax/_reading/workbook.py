@@ -3,12 +3,15 @@
 import csv
 import datetime
 import io
+import itertools
 import warnings
 import zipfile
 from collections.abc import Callable
 
 from aoii_jax._reading.frames import from_extra
 from aoii_jax._reading.wording import first_few
+
+_ENOUGH = 1000  # rows. Of several sheets as long as this, the first is read
 
 
 def _cell(value: object) -> str:
@@ -26,8 +29,9 @@ def sheet_as_text(data: bytes, check_size: Callable[[int], None], notes: list[st
     library, rows, size = from_extra("openpyxl", "xlsx"), list[list[str]](), 0
     with warnings.catch_warnings(action="ignore"):  # they are about styles
         sheets = library.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
-        sheet = max(sheets, key=lambda x: x.max_row or 0)
-        sheet.reset_dimensions()  # some programs state a wrong size
+        for sheet in sheets:
+            sheet.reset_dimensions()  # some programs state a wrong size
+        sheet = max(sheets, key=lambda x: sum(map(any, itertools.islice(x.values, _ENOUGH))))
         for values in sheet.values:
             rows.append(list(map(_cell, values)))
             check_size(size := size + sum(map(len, rows[-1])) + 8 * len(values) + 64)

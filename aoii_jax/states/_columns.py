@@ -44,7 +44,7 @@ _INTERVAL = (
 _MOST_OTHERS = 16
 _HAS_DIGIT = re.compile(r"\d").search
 _WITHOUT_A_YEAR = re.compile(r"[a-z]{3} +\d\d? \d\d:\d\d:\d\d")  # as syslog writes a time
-_LIKE_A_TIME = re.compile(r"(?<![\w:])\d\d?:\d\d(?![\da-f]|:\w\w:)|\b(19|20)\d\d[-/:_]w?\d\d")
+_LIKE_A_TIME = re.compile(r"(?<![\w:])\d\d?[:h]\d\d(?![\da-f]|:\w\w:)|(?<![\w:])(19|20)\d\d(?!\d)")
 _ROW_NUMBER = re.compile(r"|id|index|idx|row|n|no|nr|seq|sample|unnamed|entry id")
 
 
@@ -130,7 +130,8 @@ def _times(table: Table, free: list[Column]) -> list[Column]:
     if not found and table.width > 1:
         found = best_titled(numbers, _TIMES)
         # Times that cannot be read must end in an error that names one, and not in "no times".
-        found = found or [x for x in numbers if x.mostly(_LIKE_A_TIME.search)][:1]
+        varied = [x for x in numbers if len(set(x.cells)) > min(len(x.cells) / 2, 20)]
+        found = found or [x for x in varied if x.mostly(_LIKE_A_TIME.search) and not x.numbers][:1]
     found = best_titled(found, _TIMES) or found
     if len(found) > 1:
         raise undecided(table, "times", "time", f". If each row is an interval, add {named('end')}")

@@ -20,17 +20,18 @@ _PROBES = (
     r"Connected to (\S+): (?=time=.* protocol=)",
     r"[Rr]eply from (\S+) (?=(?:\(\S+\) )?on port \d|\[[\dA-F:]{17}\])",
     r"Reply from (\S+): (?=[\d.,]+ms\s*$)",
+    r"bytes from \S+ \((\S+)\): (?=index=\d)",
     r"\bseq \d+: (?=tcp response|no response)()",
 )
 _PROBE = re.compile("|".join(_PROBES))
-_BARE_FAILURE = re.compile(r"(?:Connection|Request) timed out|timeout period expired")
+_BARE_FAILURE = re.compile(r"(?:Connection|Request) timed out|timeout period expired|^Timeout$")
 _FAILURE = re.compile(r"(?i)\bno(?:t| re)|fail|time[d -]*out|refused|is closed|unreach|error|reset")
-_TIME = re.compile(r"(?:\btime[= ]|\s)(\d{1,9}(?:[.,]\d{1,9})?) ?(ms|s|us|ns|[^ -~]{1,2}s)\b")
+_TIME = re.compile(r"(?:\btime[= ]|\s)(\d{1,9}(?:[.,]\d{1,9})?) ?([mun]?s(?:ec)?|[^ -~]{1,2}s)\b")
 _SENT = re.compile(
-    r"(?:Sent|Attempted) = (\d{1,12})|(\d{1,12}) probes (?:sent|tr)|Sent (\d{1,12}) pr"
+    r"(?:Sent|Attempted) = (\d{1,12})|(\d{1,12}) (?:probes|packets) (?:sent|tr)|Sent (\d{1,12}) pr"
 )
 _RECEIVED = re.compile(
-    r"(?:Received|Connected) (?:= )?(\d{1,12})|(\d{1,12}) (?:successful,|received)"
+    r"(?:Received|Connected) (?:= )?(\d{1,12})|(\d{1,12}) (?:successful,|(?:packets )?received)"
 )
 _WARMUP = re.compile(r"iterations \(warmup (\d{1,9})\)")
 

@@ -31,7 +31,7 @@ def read(text: Text, options: ReadOptions) -> Probes:
         )
     options.refuse_columns("sockperf's log", but="column count_column sent received sequence")
     titles = [title.strip() for title in cells_of(header.string, header[1])]
-    if len(titles) == 2 and options.sent is None and options.column is None:
+    if header.re is _OLD_HEADER and options.sent is None and options.column is None:
         options = dataclasses.replace(options, sent=1, received=2, unit=options.unit or UNITS["s"])
     layout = TextLayout(header[1], len(titles), titles, number + 1)
     table = DelimitedTable(text, layout, _WORDS, options.decimal)

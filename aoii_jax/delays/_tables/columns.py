@@ -142,22 +142,25 @@ def _delay(table: Table, columns: list[_Candidate], options: ReadOptions) -> tup
     return (found[0].at,)
 
 
-def _check_one_metric(table: Table, rest: list[_Candidate], options: ReadOptions) -> None:
-    """Different things are never pooled, as the delays to different hosts are."""
+def _check_one_series(table: Table, columns: list[_Candidate], options: ReadOptions) -> None:
+    """Different metrics are never pooled. What may be only a label for some rows gets a warning."""
     picked = {place_of(table, x.column) for x in options.where}
-    for column in (x for x in rest if known.METRIC.fullmatch(x.name) and x.is_text):
-        names = {x.strip() for _, (cells,) in table.batches(column.at) for x in set(cells)} - {""}
-        if len(names) > 1 and column.at not in picked:
-            raise ValueError(
-                f"{column.title!r} names {len(names):,} series: pass "
-                f"{named('where', column.title + '=NAME')} with one of {listed(names)}"
-            )
+    for column in (x for x in columns if x.at not in picked):
+        is_sure = column.is_text and known.METRIC.fullmatch(column.name)
+        repeats = 2 * len(set(column.cells)) <= len(column.cells)
+        if is_sure or (repeats and known.PERHAPS_METRIC.fullmatch(column.name)):
+            names = {x.strip() for _, (cells,) in table.batches(column.at) for x in set(cells)}
+            remedy = f"pass {named('where', column.title + '=NAME')} with one of {listed(names)}"
+            if (count := len(names - {""})) > 1 and is_sure:
+                raise ValueError(f"{column.title!r} names {count:,} series: {remedy}")
+            if count > 1:
+                table.notes.append(f"{count:,} series were pooled into one law: {remedy}")
 
 
 def find_columns(table: Table, options: ReadOptions) -> DelayColumns:
     losses = known.LOSS_WORDS | options.markers
     columns = [_Candidate(table, at, losses) for at in range(table.width)]
-    _check_one_metric(table, columns, options)
+    _check_one_series(table, columns, options)
     counts = [x.at for x in columns if known.COUNT.fullmatch(x.name)]
     if options.count_column is not None:
         asked = options.count_column

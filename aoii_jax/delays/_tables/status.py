@@ -102,9 +102,10 @@ def _sense(column: Column) -> int | None:
         is_text = not any(map(parse_number, cells))
         return -1 if are_flags or is_text or re.search("los[st]|code", title) else None
     speaks = any(_GOOD.fullmatch(x) or x in LOSS_WORDS for x in cells)
-    if not title:  # then only its cells can tell, and most probes do come through
-        speaks = speaks or column.mostly(
-            lambda x: x in _YES or _SAYS_OK.search(x) or _GOOD_STATUS.fullmatch(x)
+    # With no title only the cells can tell, and a column that mostly says no is some other flag.
+    if not title and not column.mostly(_NO.__contains__):
+        speaks |= any(
+            x in _YES | _NO or _BAD.search(x) or _SAYS_OK.search(x) or x == "up" for x in cells
         )
     is_words = speaks and not any(map(parse_number, cells))
     return 0 if _STATUS.fullmatch(title) or is_words else None

@@ -47,10 +47,10 @@ HOSTS = (
     r"(remote )?(host|hostname|computer)( (name|ip))?",
     r"server|peer|remote|url|endpoint|(ip )?(address|addr)|ip",
     r"(node|device|sensor|link|site|flow|thread|topic)( (id|name))?",
-    r"series|table|location|place",
 )
 # A column that says what each row measures, in a table that lists several things.
 METRIC = re.compile(r"(metric|measurement|field|variable)( name)?")
+PERHAPS_METRIC = re.compile(r"(series|test|table|label|tags?|key|location|place)( name)?|name")
 
 # These are matched with the first cell of a row.
 TOTALS = {
