@@ -82,6 +82,7 @@ def test_an_array_of_states_has_no_times_and_nan_is_no_reading():
     for cells in ([0, 0, 1, 1, 2, np.nan, 2], pd.Series([0, 0, 1, 1, 2, None, 2], dtype="Int64")):
         log = states.read(cells, period="2s")
         assert (log.states, log.changes, log.gaps, log.seconds) == (("0", "1", "2"), 2, 1, 12)
+    assert states.read(["eco", "None", None, "eco"]).states == ("None", "eco")
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ import numpy as np
 from aoii_jax._reading.table import Batch, Table
 
 _BATCH = 1 << 13
-_MISSING = {"nan", "NaT", "None", "<NA>"}
+_MISSING = {"nan", "NaT", "<NA>"}
 
 
 def from_extra(module: str, what: str) -> Any:
@@ -29,8 +29,8 @@ def _as_cells(values: np.ndarray) -> list[str]:
         values = np.where(np.isnat(values), "", values.astype("m8[ns]").astype(int).astype(str))
     # As a Python float, a float32's 0.1 would gain false digits.
     is_plain = values.dtype.kind in "OUiub" or values.dtype == float
-    cells = map(str, (values if is_plain else values.astype(str)).tolist())
-    return ["" if cell in _MISSING else cell for cell in cells]
+    cells = (values if is_plain else values.astype(str)).tolist()
+    return ["" if x is None or (cell := str(x)) in _MISSING else cell for x in cells]
 
 
 def _as_array(column: Any) -> np.ndarray:
