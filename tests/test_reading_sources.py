@@ -154,7 +154,7 @@ def test_without_the_extra_the_message_says_how_to_install_it(monkeypatch):
     files = parquet(LOG), workbook([1])
     for name, file in zip(("pyarrow", "openpyxl"), files, strict=True):
         monkeypatch.setitem(sys.modules, name, None)
-        with pytest.raises(ValueError, match=r'pip install "aoii-jax\[tables\]"'):
+        with pytest.raises(ValueError, match=r"pip install '\.\[tables\]'"):
             states.read(file)
 
 

@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from aoii_jax.delays import Samples, Slotted
 
 Where = Annotated[
-    list[str] | None, text("COLUMN=A,B", "Keep only the rows with these values. Repeatable.")
+    list[str] | None,
+    text("COLUMN=A,B", "Keep only the rows with these values. Repeatable.", "Choosing rows"),
 ]
 
 

@@ -21,7 +21,7 @@ def from_extra(module: str, what: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise ValueError(f'to read {what}, run: pip install "aoii-jax[tables]"') from None
+        raise ValueError(f"{what} needs an extra: pip install '.[tables]' in the clone") from None
 
 
 def _as_cells(values: np.ndarray) -> list[str]:
