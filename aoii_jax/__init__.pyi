@@ -28,6 +28,7 @@ from ._model.sources import symmetric as symmetric
 from ._model.sources import two_state as two_state
 from ._report.answer import Answer as Answer
 from ._report.answer import solve as solve
+from ._report.firmware import export as export
 from ._report.plain import Baseline as Baseline
 from ._report.plain import Timeout as Timeout
 from ._report.sensitivity import Sensitivity as Sensitivity

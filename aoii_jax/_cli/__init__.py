@@ -16,6 +16,7 @@ from aoii_jax._cli.terminal import attended
 
 COMMANDS = {
     "solve": "Find when to transmit, for one source and one link.",
+    "fleet": "Share one budget among many sensors.",
     "sensitivity": "Rank what the optimal cost depends on.",
     "delays": "Show what is read from a file of measured delays.",
     "states": "Show what is read from a log of a sensor's states.",

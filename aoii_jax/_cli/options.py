@@ -74,6 +74,11 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
+def given(*groups: object) -> dict[str, Any]:
+    """The options of these groups that have a value, by name."""
+    return {name: x for group in groups for name, x in vars(group).items() if x is not None}
+
+
 def text(metavar: str, help: str, heading: str | None = None) -> Any:
     return Option(metavar=metavar, help=help, show_default=False, rich_help_panel=heading)
 

@@ -8,7 +8,7 @@ from typer import Option
 from aoii_jax._base.words import refuse
 from aoii_jax._cli.delay_options import FileOptions, SlotOptions
 from aoii_jax._cli.link import LawOptions, law_from
-from aoii_jax._cli.options import text
+from aoii_jax._cli.options import given, text
 from aoii_jax._cli.state_options import StateOptions, log_from, sharing_where
 from aoii_jax._model.sources import SOURCES
 
@@ -57,10 +57,10 @@ class GoalOptions:
 
 
 @dataclasses.dataclass
-class MethodOptions:
+class ReplayOptions:
     """Each is the argument of `solve` with the same name."""
 
-    heading = "The method"
+    heading = "The replay"
     order: Annotated[
         str | None, text("HOW", "The replay's delays: drawn (default), or measured, in order.")
     ] = None
@@ -68,6 +68,16 @@ class MethodOptions:
         bool | None,
         Option(help="Whether the delays are round trips. By default, as the file shows."),
     ] = None
+    seed: Annotated[
+        int, Option(min=0, max=2**32 - 1, help="For the simulation, the replay and the interval.")
+    ] = 0
+
+
+@dataclasses.dataclass
+class MethodOptions:
+    """Each is the argument of `solve` with the same name."""
+
+    heading = "The method"
     method: Annotated[str | None, text("NAME", "exact (default), paper, rvi, pi or simulate.")] = (
         None
     )
@@ -77,25 +87,24 @@ class MethodOptions:
     tol: Annotated[float | None, Option(help="The MDP's tolerance (default 1e-9).")] = None
     max_steps: Annotated[int | None, Option(help="The MDP's limit on steps.")] = None
     slots: Annotated[int | None, Option(help="Slots to simulate (default 1000000).")] = None
-    seed: Annotated[
-        int, Option(min=0, max=2**32 - 1, help="For the simulation, the replay and the interval.")
-    ] = 0
 
 
 def _source_from(options: SourceOptions, record: StateOptions) -> Any:
-    given = {name: x for name, x in vars(options).items() if x is not None}
-    ways = [given.keys() & {rule.name for rule in family.parameters} for family in SOURCES.values()]
-    if sum(map(bool, [*ways, "dwell" in given, record.states is not None])) != 1:
+    source = given(options)
+    ways = [
+        source.keys() & {rule.name for rule in family.parameters} for family in SOURCES.values()
+    ]
+    if sum(map(bool, [*ways, "dwell" in source, record.states is not None])) != 1:
         raise ValueError(
             "give either --p, --dwell with --slot, --rise with --fall, --matrix, or --states FILE"
         )
-    if not given.keys() & {"p", "dwell"}:
+    if not source.keys() & {"p", "dwell"}:
         refuse("needs --p or --dwell", n_states=options.n_states)
     if (log := log_from(record)) is not None:
         return log
-    if "n_states" in given:
-        given["states"] = given.pop("n_states")
-    return given
+    if "n_states" in source:
+        source["states"] = source.pop("n_states")
+    return source
 
 
 @dataclasses.dataclass
@@ -108,11 +117,11 @@ class QuestionOptions:
     goal: GoalOptions
     record: StateOptions
     file: FileOptions
+    replay: ReplayOptions
     how: MethodOptions
 
     def arguments(self) -> dict[str, Any]:
-        given = vars(self.goal) | vars(self.how)
-        arguments = {name: x for name, x in given.items() if x is not None}
+        arguments = given(self.goal, self.replay, self.how)
         with sharing_where(self.record, self.file, self.record.states, self.law.delays):
             arguments["source"] = _source_from(self.source, self.record)
             return arguments | law_from(self.law, self.clock, self.file)

@@ -36,7 +36,7 @@ def solve(
     if question.record.states is None:
         refuse("is for a state log, so it needs --states", plot=plot, trade_off=trade_off)
     for picture in filter(None, (plot, trade_off)):
-        from aoii_jax.plots._style import check_picture
+        from aoii_jax.plots._style import check_picture, save_drawing
 
         check_picture(picture)
     if export is not None:
@@ -53,15 +53,11 @@ def solve(
     if plot is not None:
         from aoii_jax.plots._replay import save_replay
 
-        log, law, order = arguments["source"], arguments["law"], question.how.order or "drawn"
-        rule, seed = answer.recommended or answer, question.how.seed
+        log, law, order = arguments["source"], arguments["law"], question.replay.order or "drawn"
+        rule, seed = answer.recommended or answer, question.replay.seed
         save_replay(aj.states.replay(log, law, rule, order=order, seed=seed, path=True), plot)
     if trade_off is not None:
-        from aoii_jax.plots._style import new_figure
-
-        curve, (figure, (ax,)) = answer.trade_off(), new_figure()
-        aj.plots.trade_off(curve, ax)
-        aj.plots.save(figure, trade_off)
+        save_drawing(trade_off, aj.plots.trade_off, curve := answer.trade_off())
         found["trade_off"] = curve.as_dict()
         blocks += ["The best rules found on this record, for other budgets:", curve._table()]
     print_json(found) if json else say(*blocks)

@@ -100,6 +100,20 @@ class Setup(NamedTuple):
     cost: Cost
     labels: tuple[str, ...] | None  # of the states, if the source was a log
 
+    def waits_in_words(self) -> str:
+        """Of a rule with `thresholds`, for one cell of a table. Over two states get a range."""
+        assert self.rule.thresholds is not None and self.labels is not None
+
+        def wait(age: float) -> str:
+            return "never" if age == math.inf else self.clock.time(age - 1)
+
+        ages = self.rule.thresholds[~np.eye(len(self.labels), dtype=bool)]
+        waits = f"{wait(ages.min())} to {wait(ages.max())}"
+        if len(ages) == 2:
+            waits = ", ".join(f"{x}: {wait(age)}" for x, age in zip(self.labels, ages, strict=True))
+        timeout = self.link.timeout
+        return waits if timeout is None else f"{waits}, timeout {self.clock.time(timeout)}"
+
 
 def _from_age(age: float, probability: float) -> tuple[list[list[float]], list[dict[str, Any]]]:
     if not math.isfinite(age):

@@ -131,9 +131,9 @@ class Answer:
         Returns:
             Sentences on how the file's timers differ from the rule, if they do. It has them too.
         """
-        from aoii_jax._report.firmware import export
+        from aoii_jax._report.firmware import export_findings
 
-        return export(path, self._findings)
+        return export_findings(path, self._findings)
 
     def trade_off(self) -> "TradeOff":
         """For a state log, `aj.states.trade_off` on this answer's link.

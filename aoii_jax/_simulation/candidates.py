@@ -39,7 +39,7 @@ class Course(NamedTuple):
     two_way: Bool[Array, ""]
 
 
-class _Sending(NamedTuple):
+class _Senders(NamedTuple):
     shown: Int[Array, " rule"]  # what the sender takes the receiver to show
     since: Float[Array, " rule"]  # the slot in which that went wrong
     free_at: Float[Array, " rule"]  # the slot in which the link is free again
@@ -79,7 +79,7 @@ def _sender(
             unsure = jnp.where(sends, ~in_time & course.two_way, at.unsure)
             turn = at.turn + (sends if in_order else 1)
             turn = jnp.where(turn == course.size, 0, turn)
-            after = _Sending(shown, since, free_at, shown_then, unsure, turn)
+            after = _Senders(shown, since, free_at, shown_then, unsure, turn)
             return after, sends & ~in_time & (free_at < end), arrival, sent + sends
 
         free_at = jnp.where(fresh, begin, before.free_at)
@@ -88,7 +88,7 @@ def _sender(
         # Drawn delays go with the spell, so that every rule meets the same luck in it.
         turn = before.turn if in_order else index * _DRAWS_APART % course.size
         since, unsure = seen_at(begin, shown, before.since), before.unsure & ~fresh
-        start = _Sending(shown, since, free_at, shown_then, unsure, turn)
+        start = _Senders(shown, since, free_at, shown_then, unsure, turn)
         first = start, free_at < end, zero + jnp.where(fresh, begin, jnp.inf), zero
         after, _, arrival, sent = lax.while_loop(lambda x: x[1].any(), attempt, first)
         is_right = (after.free_at < end) & (after.shown_then == state)
@@ -100,7 +100,7 @@ def _sender(
         )
 
     none = jnp.zeros(len(rules), int)
-    start = _Sending(none, zero, zero, none, none > 0, none if in_order else none[0])
+    start = _Senders(none, zero, zero, none, none > 0, none if in_order else none[0])
     empty = jnp.full((len(course.states), len(rules)), jnp.inf), jnp.zeros((BLOCKS, len(rules)))
     _, arrivals, sent = lax.fori_loop(0, course.spells, spell, (start, *empty))
     return arrivals, sent

@@ -10,7 +10,7 @@ from aoii_jax.plots._replay import replay_path, sample_path
 from aoii_jax.plots._single import delay_effects, delay_law
 from aoii_jax.plots._style import save
 from aoii_jax.plots._sweeps import draw, plot
-from aoii_jax.plots._trade_off import trade_off
+from aoii_jax.plots._trade_off import fleet_shares, trade_off
 
 __all__ = [
     "curves",
@@ -18,6 +18,7 @@ __all__ = [
     "delay_law",
     "draw",
     "draw_figures",
+    "fleet_shares",
     "margin_map",
     "plot",
     "replay_path",

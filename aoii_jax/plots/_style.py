@@ -6,7 +6,7 @@ import numbers
 import os
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -211,3 +211,10 @@ def save(figure: Figure, path: str | os.PathLike[str], *, dpi: float = DPI) -> N
             raise ValueError(
                 f"the labels of {path.name} leave no room for its data: give a larger size"
             ) from None
+
+
+def save_drawing(path: Path, draw: Callable[..., Axes], *what: Any, size: Size = PANEL) -> None:
+    """Write what one of the functions that take an `ax` draws, with no screen."""
+    figure, (ax,) = new_figure(size=size)
+    draw(*what, ax)
+    save(figure, path)

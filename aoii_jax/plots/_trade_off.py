@@ -1,13 +1,14 @@
-"""The AoII against the messages sent, on a user's own record."""
+"""The AoII against the messages sent, on users' own records."""
 
 from typing import TYPE_CHECKING
 
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from aoii_jax.plots._style import BLUE, RED, axes_or_new, legend
+from aoii_jax.plots._style import BLUE, GREY, RED, as_text, axes_or_new, legend
 
 if TYPE_CHECKING:
+    from aoii_jax.fleet import TunedFleet
     from aoii_jax.states import TradeOff
 
 
@@ -21,7 +22,7 @@ def trade_off(curve: "TradeOff", ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    ax, clock = axes_or_new(ax), curve._setup.clock
+    ax, clock = axes_or_new(ax), curve._setups[0].clock
     for (rate, aoii), style, colour, label in (
         ((curve.rate, curve.aoii), "o-", BLUE, "best found on this record"),
         (curve.on_change[:, None], "*", RED, "on change"),
@@ -35,5 +36,31 @@ def trade_off(curve: "TradeOff", ax: Axes | None = None) -> Axes:
     ax.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter("{x:,g}")
+    legend(ax)
+    return ax
+
+
+def fleet_shares(plan: "TunedFleet", ax: Axes | None = None) -> Axes:
+    """Draw what each sensor sends, beside what it would send on change and an equal share.
+
+    Args:
+        plan: from `aj.fleet.tune`.
+        ax: where to draw. By default a new figure.
+
+    Returns:
+        The axes.
+    """
+    ax, scale = axes_or_new(ax), plan._clock.slots_per_rate_unit
+    names = sorted(plan.rules, key=plan.on_change_rates.__getitem__)
+    for rates, height, colour, label in (
+        ([plan.on_change_rates[x] for x in names], 0.85, GREY, "on change"),
+        ([plan.rules[x].rate for x in names], 0.45, BLUE, "at the common price"),
+    ):
+        ax.barh(
+            range(len(names)), [rate * scale for rate in rates], height, color=colour, label=label
+        )
+    ax.axvline(plan._budget * scale / len(names), color=RED, linestyle="--", label="equal share")
+    ax.set_yticks(range(len(names)), [as_text(name[-40:]) for name in names])
+    ax.set(xlabel=f"messages {plan._clock.rate_name}", ylim=(-0.7, len(names) - 0.3))
     legend(ax)
     return ax

@@ -2,6 +2,7 @@ from ._fitting import fit as fit
 from ._log import Log as Log
 from ._reading import MAX_ROWS as MAX_ROWS
 from ._reading import read as read
+from ._reading import read_each as read_each
 from ._receiver import Extremes as Extremes
 from ._replay import Replay as Replay
 from ._replay import replay as replay

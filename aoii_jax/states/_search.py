@@ -76,7 +76,7 @@ class RuleSearch:
 
     def _grid(self) -> np.ndarray:
         """Every rule, if the record is short enough, and otherwise as fine a grid as is quick."""
-        affordable = np.clip(_GRID_WORK / self.trials.spells, *_GRID_SIZES)
+        affordable = np.clip(_GRID_WORK / self.trials.work, *_GRID_SIZES)
         counts = [len(values) for _, values in self.settings]
         fitting = (
             k for k in range(300, 1, -1) if math.prod(min(k, n) for n in counts) <= affordable
@@ -163,7 +163,7 @@ class RuleSearch:
     def improve(self, cost: Cost) -> np.ndarray:
         """Search around the best rule until that gains next to nothing, and give the best."""
         # On a short record there is time to search around its neighbours in the front too.
-        former, reach = math.inf, min(_SHORT_RECORD // self.trials.spells, _MOST_NEIGHBOURS)
+        former, reach = math.inf, min(int(_SHORT_RECORD / self.trials.work), _MOST_NEIGHBOURS)
         while (least := self.costs(self.figures, cost).min()) < former * (1 - _LEAST_GAIN):
             former, best = least, self.best(cost)
             nearby = range(max(best - reach, 0), min(best + reach + 1, len(self.front)))

@@ -38,7 +38,7 @@ class TradeOff:
     timeout: np.ndarray = dataclasses.field(repr=False)
     on_change: np.ndarray
     periodic: np.ndarray = dataclasses.field(repr=False)
-    _setup: Setup = dataclasses.field(repr=False)
+    _setups: list[Setup] = dataclasses.field(repr=False)
 
     def as_dict(self) -> dict[str, Any]:
         """The attributes as plain lists.
@@ -49,20 +49,10 @@ class TradeOff:
         return {name: x.tolist() for name, x in vars(self).items() if not name.startswith("_")}
 
     def _table(self) -> TextTable:
-        clock, labels = self._setup.clock, self._setup.labels or ()
-
-        def waits(thresholds: np.ndarray) -> str:
-            if len(labels) > 2:
-                return "tuned"
-            times = ("never" if x == np.inf else clock.time(x - 1) for x in thresholds.min(axis=1))
-            return ", ".join(f"{label} {time}" for label, time in zip(labels, times, strict=True))
-
-        rows = [
-            (f"{waits(thresholds)}, timeout {clock.time(timeout)}", *figures)
-            for thresholds, timeout, *figures in zip(
-                self.thresholds, self.timeout, self.rate, self.aoii, strict=True
-            )
-        ]
+        clock = self._setups[0].clock
+        rows: list[Any] = list(
+            zip((x.waits_in_words() for x in self._setups), self.rate, self.aoii, strict=True)
+        )
         rows.append(("on change", *self.on_change))
         rows += [(f"periodic, every {clock.time(x[2])}", *x[:2]) for x in self.periodic]
         scales = clock.slots_per_rate_unit, clock.units_per_slot
@@ -101,8 +91,9 @@ def trade_off_of(tuner: Tuner) -> TradeOff:
         replay = replay_setup(tuner.log, ticking, tuner.order, 20, tuner.seed)
         periodic.append((replay.rate, replay.aoii, period))
     thresholds = rules[:, :-1].reshape(-1, size, size)
-    hourly = setup._replace(clock=dataclasses.replace(setup.clock, per=setup.clock.per or "h"))
-    return TradeOff(rate, aoii, thresholds, rules[:, -1], on_change, np.array(periodic), hourly)
+    hourly = dataclasses.replace(setup.clock, per=setup.clock.per or "h")
+    setups = [tuner.setup_of(rule)._replace(clock=hourly) for rule in rules]
+    return TradeOff(rate, aoii, thresholds, rules[:, -1], on_change, np.array(periodic), setups)
 
 
 def trade_off(

@@ -41,7 +41,7 @@ def _padded(values: np.ndarray, least: int) -> np.ndarray:
 class Trials:
     """The record is cut into `BLOCKS` blocks of time, with equally many spells in each."""
 
-    def __init__(self, log: Log, setup: Setup, order: str, seed: int) -> None:
+    def __init__(self, log: Log, setup: Setup, order: str, seed: int, effort: float) -> None:
         track, link = track_of(log, log._slot(setup.clock.slot)), setup.link
         self.setup, self.size, self.in_order = setup, len(log.states), order == "measured"
         # Where a slot misses a brief spell, its two neighbours become one.
@@ -51,10 +51,12 @@ class Trials:
         self.blocks = np.arange(len(self.states)) * BLOCKS // len(self.states)
 
         delays, forward = legs_of(link, order, np.random.default_rng(seed))
-        passes = int(np.clip(_ENOUGH_SPELLS // len(self.states), 1, _MOST_PASSES))
+        passes = int(np.clip(effort * _ENOUGH_SPELLS // len(self.states), 1, _MOST_PASSES))
         passes = passes if np.ptp(delays) else 1
         self.slots = passes * np.bincount(self.blocks, self.lengths, BLOCKS)
         self.spells = passes * len(self.states)
+        # That of one candidate, in attempts to send, as the search reckons it.
+        self.work = self.spells / max(link.pmf.sum(), 0.01) / effort**2
         begins = np.cumsum(np.append(0, np.tile(self.lengths, passes)), dtype=float)
         states, fresh, blocks = (
             np.resize(x, len(begins)) for x in (self.states, fresh, self.blocks)

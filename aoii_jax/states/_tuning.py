@@ -77,6 +77,7 @@ class Tuned:
     extremes: Extremes = dataclasses.field(repr=False)
     basis: Literal["record", "model"]
     _setup: Setup = dataclasses.field(repr=False)
+    _log: Log = dataclasses.field(repr=False)
 
     @property
     def slot(self) -> str | None:
@@ -111,8 +112,15 @@ class Tuner:
     """One search on the whole record, and one without each of its blocks."""
 
     def __init__(
-        self, log: Log, setup: Setup, chooses_timeout: bool, order: str, seed: int
+        self,
+        log: Log,
+        setup: Setup,
+        chooses_timeout: bool,
+        order: str,
+        seed: int,
+        effort: float = 1,
     ) -> None:
+        """An `effort` below 1 takes fewer passes and a coarser grid, for one of many sensors."""
         link = setup.link.with_timeout(None) if chooses_timeout else setup.link
         if not log.changes:
             raise ValueError("the record has no change of state, so there is nothing to tune on")
@@ -126,7 +134,7 @@ class Tuner:
         if chooses_timeout:
             in_time = np.cumsum(link.delays) / link.delays.sum()
             self.timeouts = [k for k in link.timeouts if in_time[k - 1] >= _LEAST_IN_TIME]
-        self.trials = Trials(log, self.setup, order, seed)
+        self.trials = Trials(log, self.setup, order, seed, min(effort, 1))
         self.whole = self._search(np.ones(BLOCKS, bool))
         self._folds: list[RuleSearch] = []
 
@@ -214,9 +222,8 @@ class Tuner:
         extremes = extremes_of(self.log, [passes.received(True)[1] for _ in range(count)], hour)
         assert setup.rule.thresholds is not None
         rule = setup.rule.thresholds.copy(), setup.rule.timeout
-        return Tuned(
-            *rule, figures.aoii, figures.rate, figures.cost, held_out, extremes, basis, setup
-        )
+        on_record = figures.aoii, figures.rate, figures.cost
+        return Tuned(*rule, *on_record, held_out, extremes, basis, setup, self.log)
 
 
 def _optimal(price: Array, matrix: Array, weights: Array, *law: Array) -> dict[str, Array]:
@@ -257,6 +264,9 @@ def tuner_of(
     distortion: Distortion | None = None,
     seed: int = 0,
     two_way: bool | None = False,
+    t_max: int | str | None = None,
+    one_way: bool = False,
+    effort: float = 1,
 ) -> Tuner:
     """From the arguments of `tune`."""
     if check_log(log).kind == "changes" and slot is None and not isinstance(law, Slotted):
@@ -264,9 +274,9 @@ def tuner_of(
     clock = clock_for(log, law, slot)
     cost = cost_of(clock, price, budget).weighted(distortion, log.states)
     chooses, slots = timeout_of(None if timeout == math.inf else timeout, clock)
-    link = with_acknowledgements(link_of(law, clock, slots), two_way)
+    link = with_acknowledgements(link_of(law, clock, slots, t_max, one_way), two_way)
     setup = Setup(ON_CHANGE, clock.counting_as(budget), link, cost, log.states)
-    return Tuner(log, setup, chooses, order, checks.static_count("seed", seed, least=0))
+    return Tuner(log, setup, chooses, order, checks.static_count("seed", seed, least=0), effort)
 
 
 def tune(
