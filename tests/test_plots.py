@@ -61,8 +61,7 @@ def test_a_threshold_map_has_discrete_colours_and_the_boundary(ax):
 @pytest.mark.parametrize(
     ("change", "expected"),
     [
-        (lambda x: x, [r"too large to resolve: \$\(1-p\)\^.tau\$ is below\sfloat64 rounding"]),
-        (lambda x: x.astype("float32"), ["too large.*\n.*float32 rounding"]),
+        (lambda x: x, ["as good as never$"]),
         (lambda x: x.assign_coords(p=[0.1, 0.2, 0.5]), ["never$"]),
         (lambda x: x.where(x < 9).rename("mdp_threshold"), ["not a threshold"]),
         (lambda x: x.clip(max=9), []),
@@ -84,7 +83,7 @@ def test_a_map_of_kinds_letters_those_that_occur(ax):
     meanings = {"flag_values": [0, 1, 2], "flag_meanings": "at_once waits never_sends"}
     kinds = RESULTS.holds.astype("int8").assign_attrs(meanings) * 2
     aj.plots.plot(RESULTS.assign(rule_kind=kinds.assign_attrs(meanings)), ax=ax)
-    assert legend(ax) == ["A  at once", "B  never sends, or waits past $m$"]
+    assert legend(ax) == ["A  at once", "B  never sends"]
     at = [dict(zip(COORDS, text.get_position(), strict=True)) for text in ax.texts]
     assert [kinds.sel(place, method="nearest") for place in at] == [0, 2]
 
@@ -92,7 +91,9 @@ def test_a_map_of_kinds_letters_those_that_occur(ax):
 def test_curves_mark_an_infinite_threshold(ax):
     aj.plots.plot(RESULTS, ax=ax, kind="curves")
     *curves, mark = legend(ax)
-    assert curves == [r"$t_\mathrm{max}$ = 5", r"$t_\mathrm{max}$ = 6"] and "rounding" in mark
+    assert (
+        curves == [r"$t_\mathrm{max}$ = 5", r"$t_\mathrm{max}$ = 6"] and mark == "as good as never"
+    )
     assert ax.lines[2].get_xydata()[:, 0] == [0.3]
 
 
@@ -132,6 +133,37 @@ def test_laws_share_a_panel_and_show_their_best_timeouts():
     assert len(aj.plots.draw(laws, together=False).axes) == 2
     assert figure.axes[0].get_yscale() == "linear"
     assert aj.plots.draw(law([50.0, 1, 2])).axes[0].get_yscale() == "log"
+
+
+def test_a_star_on_a_flat_curve_says_so():
+    def notes(costs):
+        outputs = {"cost": ("timeout", costs), "best_timeout": ("timeout", [4] * 6)}
+        (ax,) = aj.plots.draw(xarray.Dataset(outputs, {"timeout": range(1, 7)})).axes
+        return [text.get_text() for text in ax.texts]
+
+    assert notes([2, 1.5, 1.005, 1, 1.001, 1.002]) == ["flat: within 1% from 3 to 6"]
+    assert notes([2, 1.5, 1.1, 1, 1.1, 1.2]) == []
+
+
+def test_each_policy_is_drawn_against_its_own_rate(ax):
+    axes = {"p": [0.1, 0.2], "price": [0, 1, 2], "period": [2, 4]}
+    p, price, period = xarray.broadcast(*(xarray.DataArray(x, [(k, x)]) for k, x in axes.items()))
+    figures = {"aoii": p + price, "rate": p / (1 + price), "periodic_aoii": p * period}
+    results = xarray.Dataset(figures | {"periodic_rate": 1 / period})
+    aj.plots.plot(results, ["aoii", "periodic_aoii"], ax, x="rate")
+    assert legend(ax) == [f"$p$ = {x}, {y}" for y in ("optimal", "periodic") for x in axes["p"]]
+    assert_allclose(ax.lines[1].get_xydata(), [[0.2 / 3, 2.2], [0.1, 1.2], [0.2, 0.2]])
+    assert_allclose(ax.lines[2].get_xydata(), [[0.25, 0.4], [0.5, 0.2]])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("transmissions per slot", "mean AoII (slots)")
+    with pytest.raises(ValueError, match="the sweep needs the output periodic_rate"):
+        aj.plots.plot(results.drop_vars("periodic_rate"), "periodic_aoii", ax, x="rate")
+
+
+def test_without_titles_only_panels_of_different_laws_are_named():
+    law = RESULTS.assign_coords(price=1)
+    assert aj.plots.draw(tree(a=law), title=False).axes[0].get_title() == ""
+    panels = aj.plots.draw(tree(a=law, b=law), title=False).axes[:2]
+    assert [ax.get_title() for ax in panels] == ["a", "b"]
 
 
 def test_panels_follow_scales_and_no_legend_covers_them():
@@ -248,10 +280,11 @@ def test_a_sample_path_shows_each_slot_and_names_its_states(ax, states, named):
 
 
 def test_the_figures_are_drawn(aoii, tmp_path):
-    words = "figures --only sample_path --only condition1_map --log-x --format svg --out"
+    words = "figures --only sample_path --only condition1_map --log-x --no-title --format svg --out"
     done = aoii(words, tmp_path / "new")
     assert done.status == 0 and "sample_path keeps its own scale" in done.err
     drawn = {path.stem: path.read_text() for path in (tmp_path / "new").iterdir()}
+    assert "simulated path" not in drawn["sample_path"]
     assert "in flight" in drawn.pop("sample_path")
     assert "the paper's grid" in drawn.pop("condition1_map") and not drawn
     assert "did you mean 'trade_off'" in aoii("figures --only tradeoff --out", tmp_path).err

@@ -8,7 +8,9 @@ import jax
 import numpy as np
 import precise
 import pytest
+from markov_oracle import occupancy
 from numpy.testing import assert_allclose, assert_array_equal
+from slot_chain import SlotChain
 from sweeping import SPEC, changed
 
 import aoii_jax as aj
@@ -19,6 +21,7 @@ from aoii_jax._sweeps.spec import load
 SYSTEMS = json.loads(Path(__file__).with_name("reference_sources.json").read_text())["systems"]
 LOSSY = {"name": "lossy", "pmf": [0.5, 0.25, 0.125], "lost": 0.125}
 TWO_STATES = {"axes": {"rise": 0.05, "fall": 0.35}, "laws": [LOSSY]}
+MISS = [[0, 1], [10, 0]]
 
 
 def reference(name, part, key="cost"):
@@ -147,6 +150,58 @@ def test_rules_over_rise_and_fall(tmp_path):
     assert [meaning[x] for x in found.rule_kind[1, 1].values[::2]] == ["both_at_once", "both_wait"]
 
 
+def test_a_budget_for_any_source_is_the_optimum_of_the_linear_program():
+    budgets, matrix = [0, 0.01, 0.04, 0.07, np.inf], reference("motion", "matrix")
+    wanted = ["aoii", "rate", "wrong", "certified", "d_aoii_d_budget"]
+    law = aj.from_pmf(LOSSY["pmf"], LOSSY["lost"])
+    spec = {"outputs": wanted, "source": aj.markov(matrix), "laws": [law], "rule": {"m": 64}}
+    found = aj.sweep({**spec, "axes": {"budget": budgets}})["law 1"]
+    chain = SlotChain(matrix, LOSSY["pmf"], LOSSY["lost"], 80)
+    expected = [chain.optimum(budget=min(x, 1)) for x in budgets[1:]]
+    assert_allclose(found.aoii, [0.125 / 0.35, *expected], rtol=1e-7)
+    assert_allclose(found.rate[:4], budgets[:4], rtol=1e-12)
+    assert found.certified.all() and found.rate[4] < 0.1
+    slope = (chain.optimum(budget=0.0401) - expected[1]) / 1e-4
+    assert_allclose(found.d_aoii_d_budget[[2, 4]], [slope, 0], rtol=1e-4)
+    at_once = chain.figures(chain.age > 0)[2]
+    assert_allclose(found.wrong[[0, 4]], [0.125, at_once], rtol=1e-9)
+
+
+def test_a_budget_that_needs_more_ages_is_not_certified_and_its_bound_holds():
+    spec = {"outputs": ["aoii", "lower_bound", "certified"], "laws": [LOSSY], "rule": {"m": 2}}
+    with pytest.warns(UserWarning, match="1 of 2 systems are not certified"):
+        axes = {"p": 0.2, "budget": [0.02, 0.15]}
+        found = aj.sweep({**spec, "axes": axes, "distortion": [[0, 3], [3, 0]]})["lossy"]
+    system = precise.System(0.2, LOSSY["pmf"], 0.125)
+    tight, loose = (3 * float(system.under_budget(x)) for x in axes["budget"])
+    assert found.lower_bound[0] < tight < found.aoii[0]
+    assert found.certified[1] and found.aoii[1] == pytest.approx(loose, rel=1e-12)
+
+
+def test_the_tail_and_the_clock_beside_an_optimum_with_a_coin():
+    wanted = ["wrong", "aoii_tail", "threshold", "probability", "periodic_aoii", "periodic_rate"]
+    axes = {"budget": 0.1, "period": [1, 5], "age": [0, 4]}
+    with jax.enable_x64(False):
+        laws = [{"name": "mine", "law": aj.from_pmf(LOSSY["pmf"], LOSSY["lost"])}]
+        spec = {"outputs": wanted, "source": aj.symmetric(0.2), "axes": axes, "laws": laws}
+    found, system = aj.sweep(spec)["mine"], ([[0.8, 0.2], [0.2, 0.8]], LOSSY["pmf"], 0.125, 120)
+    chain, tau, coin = SlotChain(*system), found.threshold[0, 0].item(), found.probability[0, 0]
+    send = np.interp(np.arange(9), [tau - 1, tau, tau + 1], [0, coin, 1])[:, None, None]
+    shares, _ = occupancy(chain, send * np.ones((1, 2, 2)))
+    assert 0 < coin < 1 and found.wrong[0, 0] == pytest.approx(shares @ (chain.age > 0))
+    assert_allclose(found.aoii_tail[0], [shares @ (chain.age > x) for x in (0, 4)], rtol=1e-10)
+    clock = SlotChain(*system, period=5)
+    expected = clock.figures(clock.phase == 0)[:2]
+    assert_allclose([found.periodic_aoii[1, 0], found.periodic_rate[1, 0]], expected, rtol=1e-9)
+
+
+def test_a_distortion_is_part_of_the_fingerprint():
+    weights = [{}, {"distortion": MISS}, {"distortion": np.transpose(MISS)}]
+    assert len({load(TWO_STATES | x).fingerprint() for x in weights}) == 3
+    spec = {**changed(tau=1, outputs=["wrong"]), "distortion": MISS}
+    assert "none of the outputs depends on distortion" in load(spec).warnings[0]
+
+
 def test_each_kind_of_rule_has_its_code():
     rules = {
         "both_at_once": ("111", "111", 1, 1),
@@ -229,7 +284,12 @@ def test_a_fitted_source_and_the_warning_for_a_small_m(tmp_path, measured):
         ({**TWO_STATES, "outputs": ["threshold"]}, "ask for rise_threshold and fall_threshold"),
         ({**TWO_STATES, "outputs": ["gain"], "mdp": {"m": 9}}, "and the paper's source"),
         ({**TWO_STATES, "rule": {"m": 10**9}}, "m must be"),
-        ({**SPEC, "axes": {"rise": 0.1, "fall": 0.2, "t_max": 3, "budget": 1}}, "sweep over price"),
+        (changed(outputs=["aoii_tail"]), "needs age in [axes]"),
+        (changed(outputs=["periodic_aoii"]), "needs period in [axes]"),
+        ({**SPEC, "distortion": MISS}, "'holds' needs the paper's source"),
+        ({**changed(states=[2, 3]), "distortion": MISS}, "the shape (3, 3), got (2, 2)"),
+        ({**TWO_STATES, "distortion": [MISS]}, "a sweep has one distortion"),
+        ({**TWO_STATES, "laws": [{"law": [0.5, 0.5]}]}, "law must be one DelayLaw"),
         ({"source": {"matrix": [[1, 0], [0.5, 0.5]]}, "laws": [LOSSY]}, "never reaches state 1"),
         ({"axes": {"matrix": [[0.5, 0.5]] * 2}, "laws": [LOSSY]}, "put it in a [source] table"),
         ({"source": {"slot": "1s"}, "laws": [LOSSY]}, 'needs a matrix, or states = "FILE"'),

@@ -23,6 +23,7 @@ class PictureOptions:
         str | None, text("WxH", "Of the whole picture: 7x4.5 in inches, 9x7cm or 90x70mm.")
     ] = None
     dpi: Annotated[int, Option(help="Dots per inch, from 30 to 2400.")] = 200
+    title: Annotated[bool, Option("--title/--no-title", help="Leave it out for a caption.")] = True
 
     def keywords(self) -> dict[str, Any]:
         """As `plots.draw` and `plots.draw_figures` take them."""

@@ -36,7 +36,7 @@ def plot(
         list[str] | None,
         Option(metavar="AXIS=X", help="Fix an axis, or keep X,Y,... of it. Repeatable."),
     ] = None,
-    x: Annotated[str | None, Option("--x", help="The horizontal axis.")] = None,
+    x: Annotated[str | None, Option("--x", help="The horizontal axis, or an output.")] = None,
     y: Annotated[
         str | None, Option("--y", help="The vertical axis, or the one that tells curves apart.")
     ] = None,

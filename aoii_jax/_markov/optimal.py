@@ -63,7 +63,7 @@ class _Best(NamedTuple):
     bound: Array
 
 
-def _tolerance(like: Array) -> float:
+def tolerance_of(like: Array) -> float:
     return 1e-10 if like.dtype == np.float64 else 1e-4
 
 
@@ -73,7 +73,7 @@ def _search(
     """Policy iteration with no cap. If that leaves a gap, the same with the age capped at m."""
     actions = actions_of(matrix, law, distortion, tallies=3)
     good = nan_if_any_nan(matrix, law.pmf, law.lost, distortion, price)
-    arrives, tolerance = law.pmf.sum() > 0, _tolerance(price)
+    arrives, tolerance = law.pmf.sum() > 0, tolerance_of(price)
     # A bound at one price holds at any higher one, where the values could overflow.
     price = jnp.minimum(price, rarest(price) ** -0.25)
 
@@ -142,7 +142,9 @@ def _optimal_rule(m: int, system: Any, price: Array) -> OptimalRule:
     price = PRICE.mask(price)
     send, aoii, rate, bound = _best(m, *system, price)
     cost = aoii + checks.expand(price, rate.ndim) * rate
-    certified = (bound >= cost * (1 - _tolerance(cost))) & (bound <= cost * (1 + _tolerance(cost)))
+    certified = (bound >= cost * (1 - tolerance_of(cost))) & (
+        bound <= cost * (1 + tolerance_of(cost))
+    )
     return OptimalRule(send, aoii, rate, cost, jnp.minimum(bound, cost), certified)
 
 

@@ -113,6 +113,11 @@ def _lumped_if_possible(source: Source, table: Array | None) -> tuple[Any, int]:
     return source.matrix, source.size
 
 
+def ages_held(oldest: float) -> int:
+    """A few sizes serve every largest age, so that one compilation is reused."""
+    return 1 << max(int(oldest), 31).bit_length()
+
+
 @jit("oldest")
 def tail_at(
     oldest: int, source: Source, law: DelayLaw, policy: Sending, ages: Any, which: Any
@@ -181,8 +186,7 @@ def aoii_tail(
         checks.batch_shape(source=source.shape, law=law.shape, **shapes)
     else:
         check_system(source, law, None, **shapes)
-    oldest = 1 << int(distinct.max(initial=31)).bit_length()  # few sizes, for few compilations
-    return tail_at(oldest, source, law, sending, distinct, which)
+    return tail_at(ages_held(distinct.max(initial=0)), source, law, sending, distinct, which)
 
 
 @jit()

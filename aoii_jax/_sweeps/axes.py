@@ -16,7 +16,7 @@ MAX_AXIS = 10_000_000
 
 Reader = Callable[[str, object], float]
 
-_INTEGERS = ("t_max", "states")
+_INTEGERS = ("age", "period", "t_max", "states")
 
 
 def check_keys(table: object, known: Collection[str], where: str) -> Mapping[str, Any]:

@@ -26,33 +26,38 @@ RULE_KINDS = (
 
 OF_CONDITION_1 = ("holds", "tie", "margin", "aoii_0", "aoii_1", "sigma")
 _FIGURES = ("aoii", "rate", "cost")
+_OF_A_POLICY = (*_FIGURES, "wrong", "aoii_tail")
 _PRICED = ("threshold", *_FIGURES, "certified")
 _BUDGETED = ("threshold", "probability", "aoii", "rate")
-_ANY_RULE = (*_FIGURES, "lower_bound", "certified")
+_ANY_RULE = ("aoii", "rate", "lower_bound", "certified")
 _EACH_WAY = ("rule_kind", "rise_threshold", "fall_threshold")
 _MDP_FLAGS = ("converged", "m_too_small", "diverges", "trusted", "preempts")
 _MDP = ("gain", "steps", "lower", "upper", "truncation_error", *_MDP_FLAGS)
 _FLAGS = ("holds", "tie", "certified", *_MDP_FLAGS)
-_SMOOTH = ("margin", "aoii_0", "aoii_1", "sigma", *_FIGURES, "probability", "gain")
+_SMOOTH = ("margin", "aoii_0", "aoii_1", "sigma", *_OF_A_POLICY, "probability", "gain")
 _VARIABLES = (
     *(name for name in sources.PARAMETERS if name != "states"),
     *("price", "budget", *families.PARAMETERS, "lost"),
 )
 _BEST = "best_timeout_"
-_PAPERS = "the paper's source: p in [axes], with no states"
+_PAPERS = "the paper's source: p in [axes], with no states and no distortion"
 _NEEDS = {
     **dict.fromkeys(OF_CONDITION_1, _PAPERS),
-    "probability": "a budget in [axes]",
+    "probability": "a budget in [axes], and a symmetric source with no distortion",
+    **dict.fromkeys(("aoii_tail", "optimal_aoii_tail"), "age in [axes]"),
+    **dict.fromkeys(("periodic_aoii", "periodic_rate"), "period in [axes]"),
+    "periodic_cost": "period in [axes], and no budget",
     "expected_aoii": "tau in [axes]",
     "transmission_rate": "tau in [axes]",
     **dict.fromkeys(("cost", "optimal_cost", "certified"), "a price, not a budget"),
     **dict.fromkeys((*_MDP, "mdp_threshold"), f"an [mdp] table, no budget, and {_PAPERS}"),
     "threshold": (
-        "a symmetric source, since the best rule for any other need not be one threshold. With "
-        "two states ask for rise_threshold and fall_threshold, or try thresholds with a tau axis"
+        "a symmetric source with no distortion, since any other best rule need not be one "
+        "threshold. With two states ask for rise_threshold and fall_threshold, or try "
+        "thresholds with a tau axis"
     ),
     "lower_bound": "rise and fall, or a [source] table",
-    **dict.fromkeys(_EACH_WAY, "rise and fall, or a [source] with two states"),
+    **dict.fromkeys(_EACH_WAY, "rise and fall, or a [source] with two states, and no budget"),
 }
 
 
@@ -60,10 +65,12 @@ class SweepKind(NamedTuple):
     """The features of a sweep that decide which outputs it can have."""
 
     source: str | None  # the family, or None for a bare p
-    size: int | None  # the number of states, or None for a symmetric source
+    size: int | None  # the number of states, or None for a symmetric source with no distortion
     budget: bool
     tau: bool
     mdp: bool
+    age: bool
+    period: bool
 
 
 @functools.cache
@@ -73,15 +80,20 @@ def available(kind: SweepKind) -> dict[str, tuple[str, str]]:
     solver, best = "optimum", "timeout"
     if kind.size is not None:
         solver, best = "rule", "rule_timeout"
-        fields = _ANY_RULE + _EACH_WAY if kind.size == 2 else _ANY_RULE
-    found = {name: (solver, name) for name in fields}
-    found |= {f"optimal_{x}": (solver, x) for x in _FIGURES if x in fields}
+        priced = ("cost", *_EACH_WAY) if kind.size == 2 else ("cost",)
+        fields = _ANY_RULE if kind.budget else _ANY_RULE + priced
+    figures = [name for name in _FIGURES if name in fields]
+    of_a_policy = [*figures, "wrong", "aoii_tail"] if kind.age else [*figures, "wrong"]
+    found = {name: (solver, name) for name in (*fields, *of_a_policy)}
+    found |= {f"optimal_{name}": (solver, name) for name in of_a_policy}
     found |= {"best_timeout": (best, "timeout")}
     found |= {_BEST + name: (best, name) for name in (*fields, "certified")}
     if kind.tau:
-        found |= {name: ("fixed", name) for name in _FIGURES if name in fields}
+        found |= {name: ("fixed", name) for name in of_a_policy}
         found |= {"expected_aoii": ("fixed", "aoii"), "transmission_rate": ("fixed", "rate")}
-    if kind.source is None:
+    if kind.period:
+        found |= {f"periodic_{name}": ("periodic", name) for name in figures}
+    if kind.source is None and kind.size is None:
         found |= {name: ("condition", name) for name in (*OF_CONDITION_1, VERDICT)}
         if kind.mdp and not kind.budget:
             found |= {name: ("mdp", name) for name in _MDP}
@@ -101,15 +113,21 @@ def solvers(names: Sequence[str], kind: SweepKind) -> set[str]:
 def depends_on(name: str, kind: SweepKind) -> set[str]:
     """Which of a sweep's optional axes and tables an output depends on."""
     solver, field = available(kind)[split_derivative(name)[0]]
-    return {
-        "condition": {"timeout"},
-        "fixed": {"timeout", "tau", "price"} if field == "cost" else {"timeout", "tau"},
-        "optimum": {"timeout", "price", "budget"},
-        "timeout": {"price", "budget"},
-        "rule": {"timeout", "price", "rule"},
-        "rule_timeout": {"price", "rule"},
-        "mdp": {"timeout", "price", "mdp"},
-    }[solver]
+    weighted = {"distortion"}
+    by_field = {"cost": {"price", *weighted}, "aoii": weighted, "aoii_tail": {"age"}}
+    return (
+        by_field.get(field, set())
+        | {
+            "condition": {"timeout"},
+            "fixed": {"timeout", "tau"},
+            "periodic": {"timeout", "period"},
+            "optimum": {"timeout", "price", "budget"},
+            "timeout": {"price", "budget"},
+            "rule": {"timeout", "price", "budget", "rule", *weighted},
+            "rule_timeout": {"price", "budget", "rule", *weighted},
+            "mdp": {"timeout", "price", "mdp"},
+        }[solver]
+    )
 
 
 def dtype_of(name: str, precision: str) -> str:

@@ -7,11 +7,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from aoii_jax._base.durations import is_duration
 from aoii_jax._base.words import counted, unknown
 from aoii_jax._model import families
 from aoii_jax._model.arguments import T_MAX, TIMEOUT
 from aoii_jax._model.clock import Clock
+from aoii_jax._model.laws import DelayLaw
 from aoii_jax._model.link import Link, family_of
 from aoii_jax._sweeps.axes import SweptAxis, check_keys, number, read_axis
 from aoii_jax.delays._link import link_of
@@ -30,6 +33,20 @@ class SweptLaw:
     family: str = "pmf"
     overflow: str = "deliver"
     file: Path | None = None  # of measured delays
+
+
+def as_table(given: Any, place: int) -> Any:
+    """A law as a file would give it, if it is a `DelayLaw`, or has one under the key `law`."""
+    table = {"law": given} if isinstance(given, DelayLaw) else given
+    if not isinstance(table, Mapping) or "law" not in table:
+        return given
+    check_keys(table, (*_OF_ANY_LAW, "law"), "a table with a law")
+    if not isinstance(law := table["law"], DelayLaw) or law.shape:
+        raise ValueError("law must be one DelayLaw: for a batch, list its laws or give a family")
+    chances = np.append(np.asarray(law.pmf, float)[: int(law.t_max)], float(law.lost))
+    *pmf, lost = (chances / chances.sum()).tolist()  # in float32 they sum to 1 only roughly
+    others = {key: table[key] for key in _OF_ANY_LAW if key in table}
+    return {"name": f"law {place}", "pmf": pmf, "lost": lost, **others}
 
 
 def name_of(law: object) -> str:

@@ -11,9 +11,13 @@ from jax import Array
 
 from aoii_jax import _markov, _symmetric
 from aoii_jax._base.checks import eps, working_dtype
+from aoii_jax._markov.budget import mixture_within
+from aoii_jax._markov.shares import Sending
+from aoii_jax._markov.tail import tail_at
 from aoii_jax._model import families
 from aoii_jax._model.laws import DelayLaw, from_pmf, with_timeout
 from aoii_jax._model.penalties import parse_penalty
+from aoii_jax._model.sources import Markov, check_source
 from aoii_jax._sweeps import catalogue, sources
 from aoii_jax._sweeps.catalogue import RULE_KINDS, VERDICT, SweepKind
 from aoii_jax._symmetric.condition import checked_condition1
@@ -53,6 +57,19 @@ class Recipe(NamedTuple):
     outputs: tuple[str, ...]
     mdp_settings: MdpSettings | None
     m: int | None  # of a rule
+    oldest: int  # no age of the tail is larger
+
+    def asks(self, solver: str, field: str) -> bool:
+        bases = (catalogue.split_derivative(name)[0] for name in self.outputs)
+        return any(catalogue.available(self.kind)[base] == (solver, field) for base in bases)
+
+
+def _source(recipe: Recipe, at: Mapping[str, Array]) -> Any:
+    source = sources.build(recipe.kind.source, at)
+    if recipe.kind.size is None or isinstance(source, Markov):
+        return source
+    # With a distortion, a symmetric source is solved through its matrix.
+    return Markov(dataclasses.replace(check_source(source), _size=recipe.kind.size).matrix)  # type: ignore[type-var]
 
 
 def _law(recipe: Recipe, at: Mapping[str, Array]) -> DelayLaw:
@@ -78,19 +95,50 @@ def _condition(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
     return {**found._asdict(), "tie": found.tie, VERDICT: jnp.where(found.tie, 0, found.margin)}
 
 
-def _fixed(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
-    law = _timed_law(recipe, at)
-    aoii, rate = (
-        f(source, law, at["tau"]) for f in (_markov.expected_aoii, _markov.transmission_rate)
-    )
+def _beyond_the_mean(
+    recipe: Recipe, solver: str, source: Any, at: Mapping[str, Array], policy: Sending
+) -> Fields:
+    """The share of time that a policy is wrong, and its tail, if the sweep asks for them."""
+    law, (table, tau, coin), found = _timed_law(recipe, at), policy, {}
+    if recipe.asks(solver, "aoii_tail"):
+        ages, policy = at["age"], Sending(table, jnp.asarray(tau), jnp.asarray(coin))
+        which = jnp.arange(ages.size).reshape(ages.shape)
+        found["aoii_tail"] = tail_at(
+            recipe.oldest, check_source(source), law, policy, ages.ravel(), which
+        )
+    if not recipe.asks(solver, "wrong"):
+        return found
+    if table is not None:
+        return found | {"wrong": _markov.evaluate_rule(source, law, table).wrong}
+    if isinstance(source, Markov):
+        return found | {"wrong": _markov.evaluate_threshold(source, law, tau).wrong}
+    return found | {"wrong": _symmetric.threshold_statistics(source, law, tau, coin).wrong}
+
+
+def _priced(aoii: Array, rate: Array, at: Mapping[str, Array]) -> Fields:
     return {"aoii": aoii, "rate": rate, "cost": aoii + at["price"] * rate}
+
+
+def _fixed(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
+    law, tau = _timed_law(recipe, at), at["tau"]
+    aoii = _markov.expected_aoii(source, law, tau, distortion=at.get("distortion"))
+    found = _priced(aoii, _markov.transmission_rate(source, law, tau), at)
+    return found | _beyond_the_mean(recipe, "fixed", source, at, Sending(None, tau, 1.0))
+
+
+def _periodic(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
+    law, weights = _timed_law(recipe, at), at.get("distortion")
+    return _priced(*_markov.periodic(source, law, at["period"], distortion=weights), at)
 
 
 def _optimum(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
     law = _timed_law(recipe, at)
     if "budget" in at:
-        return _symmetric.optimal_under_budget(source, law, at["budget"])._asdict()
-    return _symmetric.optimal_policy(source, law, at["price"])._asdict()
+        found = _symmetric.optimal_under_budget(source, law, at["budget"])._asdict()
+    else:
+        found = _symmetric.optimal_policy(source, law, at["price"])._asdict()
+    policy = Sending(None, found["threshold"], found.get("probability", 1.0))
+    return found | _beyond_the_mean(recipe, "optimum", source, at, policy)
 
 
 def _timeout(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
@@ -118,15 +166,24 @@ def _each_way(send: Array) -> Fields:
     return {"rule_kind": kind.astype(jnp.int8), "rise_threshold": rise, "fall_threshold": fall}
 
 
-def _best_rule(recipe: Recipe, source: Any, law: DelayLaw, price: Array) -> Fields:
+def _best_rule(recipe: Recipe, source: Any, law: DelayLaw, at: Mapping[str, Array]) -> Fields:
     assert recipe.m is not None
-    found: Fields = _markov.optimal_rule(source, law, price, m=recipe.m)._asdict()
-    send = found.pop("send")
-    return found | _each_way(send) if recipe.kind.size == 2 else found
+    at_price = functools.partial(
+        _markov.optimal_rule, source, law, m=recipe.m, distortion=at.get("distortion")
+    )
+    if "budget" in at:
+        mixture = mixture_within(at_price, at["budget"])
+        return mixture._asdict() | {"cost": mixture.aoii}
+    found: Fields = at_price(at["price"])._asdict()
+    return found | _each_way(found["send"]) if recipe.kind.size == 2 else found
 
 
 def _rule(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
-    return _best_rule(recipe, source, _timed_law(recipe, at), at["price"])
+    found = _best_rule(recipe, source, _timed_law(recipe, at), at)
+    more = _beyond_the_mean(recipe, "rule", source, at, Sending(found["send"], 0.0, 1.0))
+    if "budget" in at:  # each of two rules has its share of the time
+        more = {name: (found["shares"] * x).sum(axis=0) for name, x in more.items()}
+    return found | more
 
 
 def _rule_timeout(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
@@ -134,7 +191,8 @@ def _rule_timeout(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Field
     law = _law(recipe, at)
 
     def under(timeout: Array) -> Fields:
-        return _best_rule(recipe, source, with_timeout(law, timeout), at["price"])
+        found = _best_rule(recipe, source, with_timeout(law, timeout), at)
+        return {name: x for name, x in found.items() if name not in ("send", "shares")}
 
     def if_worth_trying(timeout: Array) -> Fields:
         arrives = law.pmf[..., timeout - 1] > 0
@@ -181,6 +239,7 @@ def _mdp(recipe: Recipe, source: Any, at: Mapping[str, Array]) -> Fields:
 _SOLVERS: dict[str, Callable[[Recipe, Any, Mapping[str, Array]], Fields]] = {
     "condition": _condition,
     "fixed": _fixed,
+    "periodic": _periodic,
     "optimum": _optimum,
     "timeout": _timeout,
     "rule": _rule,
@@ -203,7 +262,7 @@ def compute(recipe: Recipe, at: dict[str, Array]) -> Fields:
     at = {"price": jnp.zeros((), working_dtype()), **at}
 
     def solve(solver: str, at: Mapping[str, Array]) -> Fields:
-        return _SOLVERS[solver](recipe, sources.build(recipe.kind.source, at), at)
+        return _SOLVERS[solver](recipe, _source(recipe, at), at)
 
     wanted = {}
     for name in recipe.outputs:

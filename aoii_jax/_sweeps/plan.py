@@ -10,6 +10,7 @@ import numpy as np
 
 from aoii_jax._base.words import unknown
 from aoii_jax._markov import sizes as markov_sizes
+from aoii_jax._markov.tail import ages_held
 from aoii_jax._model import families
 from aoii_jax._model.link import shared_width
 from aoii_jax._model.penalties import parse_penalty, tabulate
@@ -21,6 +22,7 @@ Precision = Literal["float64", "float32"]
 
 _SYSTEMS = 1 << 18
 _TABLE_ENTRIES = 1 << 20  # laws × slots, or values of p × slots
+_Limit = tuple[list[str], int]  # some axes, and the most values that a chunk has along them all
 _LAW_AXES = ("t_max", "timeout", *families.PARAMETERS)
 
 _shared_width = functools.cache(shared_width)  # so that each chunk need not check t_max again
@@ -93,7 +95,7 @@ class Plan:
             along = [-1 if other == axis else 1 for other in range(len(region))]
             inputs[name] = values.reshape(-1)[index].astype(self.precision).reshape(along)
         law, width, timed_width = grid.law, grid.width, grid.timed_width
-        fixed = {"matrix": grid.source.matrix}
+        fixed = {"matrix": grid.source.matrix, "distortion": grid.source.distortion}
         if law.link:
             fixed |= {"pmf": law.link.pmf, "lost": np.array(law.link.loss)}
         else:
@@ -110,34 +112,49 @@ class Plan:
             grid.outputs,
             self.mdp_settings,
             self.m,
+            _oldest(grid),
         )
         return Chunk(number, recipe, inputs, region, self.precision)
 
 
-def _most_systems(grid: Grid, mdp_settings: MdpSettings | None, m: int | None) -> int:
-    """The most systems in a chunk: as many as its slowest solver does in about a second."""
+def _oldest(grid: Grid) -> int:
+    return ages_held(np.max(grid.axes.get("age", 0)))
+
+
+def _most_systems(grid: Grid, mdp_settings: MdpSettings | None, m: int | None) -> list[_Limit]:
+    """For each solver, as many systems as it does in about a second, and the axes that count."""
     width, timed, size = grid.width, grid.timed_width, grid.kind.size or 2
     rule = (size**3 * (width + timed) + size**4 * (m or 0)) // 4
+    prices = 16 if grid.kind.budget else 1  # that a search tries
     most = {
         "condition": (1 << 30) // timed,
         "fixed": (1 << 25) // (timed if grid.kind.size is None else 64 * rule or 1),
         "optimum": (1 << 25) // timed,
         "timeout": (1 << 23) // width,
-        "rule": (1 << 20) // rule,
-        "rule_timeout": (1 << 20) // (rule * width),
+        "rule": (1 << 20) // (rule * prices),
+        "rule_timeout": (1 << 20) // (rule * width * prices),
         "mdp": (1 << 21) // (timed * (mdp_settings.m + 1 if mdp_settings else 1)),
     }
-    return min(_SYSTEMS, *(most[solver] for solver in grid.solvers))
+    # A clock has no threshold or price, the others have no period, and one pass gives all ages.
+    clock = [name for name in grid.axes if name not in ("age", "tau", "price", "budget")]
+    others = [name for name in grid.axes if name not in ("age", "period")]
+    limits = [(others, min(_SYSTEMS, *(most.get(solver, _SYSTEMS) for solver in grid.solvers)))]
+    if "periodic" in grid.solvers:
+        limits.append((clock, (1 << 25) // (size**4 * (timed + 200))))
+    if "age" in grid.axes:
+        limits.append((others, (1 << 28) // (size**3 * timed * (_oldest(grid) + 200))))
+    return limits
 
 
-def _chunk_shape(grid: Grid, most: int) -> tuple[int, ...]:
-    """Halve the longest side until the chunk fits in memory and has `most` systems at most."""
+def _chunk_shape(grid: Grid, limits: list[_Limit]) -> tuple[int, ...]:
+    """Halve the longest side until the chunk fits in memory and keeps within the limits."""
     sizes = dict(zip(grid.axes, grid.shape, strict=True))
     rows = _TABLE_ENTRIES // max(grid.width, grid.timed_width)
     for names, limit in (
         ([name for name in sizes if name in _LAW_AXES], rows),
         ([name for name in sizes if name in sources.PARAMETERS], rows),
-        (list(sizes), most),
+        *limits,
+        (list(sizes), _SYSTEMS),
     ):
         while math.prod(sizes[name] for name in names) > max(limit, 1):
             # Each chunk builds its laws anew, so they should serve many values of p.

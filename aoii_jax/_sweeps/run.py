@@ -39,8 +39,8 @@ def _labels(plan: Plan) -> "xarray.Dataset":
         attributes |= {"pmf": law.link.pmf.tolist(), "lost": law.link.loss}
     else:
         attributes["overflow"] = law.overflow
-    if source.matrix is not None:
-        attributes["matrix"] = source.matrix.tolist()
+    matrices = {"matrix": source.matrix, "distortion": source.distortion}
+    attributes |= {name: x.tolist() for name, x in matrices.items() if x is not None}
     others = {"state_labels": list(source.labels), "slot": law.clock.slot, "m": plan.m}
     attributes |= {name: x for name, x in others.items() if x}
     return xarray.Dataset(coords=coordinates, attrs=attributes)
@@ -198,7 +198,7 @@ def sweep(
 
     Args:
         spec: a sweep file, the name of a ready-made one such as "threshold_map", or the same
-            tables as a dict.
+            tables as a dict. There the `source` may be a `Source`, and each law a `DelayLaw`.
         out: a folder for a Zarr store. The same call resumes an unfinished store and repairs a
             damaged one. Without it the results are held in memory.
         overwrite: start afresh if `out` holds a sweep's store. Nothing else is ever replaced.

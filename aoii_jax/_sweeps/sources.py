@@ -13,7 +13,14 @@ import numpy as np
 from aoii_jax._base.checks import Domain, Numbers
 from aoii_jax._model.arguments import P
 from aoii_jax._model.clock import Clock
-from aoii_jax._model.sources import MATRIX, SOURCES, Source, Symmetric
+from aoii_jax._model.sources import (
+    MATRIX,
+    SOURCES,
+    Source,
+    Symmetric,
+    check_distortion,
+    check_source,
+)
 from aoii_jax._sweeps.axes import check_keys
 
 _FIXED = "markov"
@@ -31,6 +38,7 @@ class SweptSource:
     labels: tuple[str, ...] = ()  # of a log's states
     clock: Clock = dataclasses.field(default_factory=Clock)
     file: Path | None = None
+    distortion: np.ndarray | None = None
 
     @property
     def domains(self) -> tuple[Domain, ...]:
@@ -42,20 +50,25 @@ class SweptSource:
     def check(self, axes: Mapping[str, np.ndarray]) -> int | None:
         """Refuse a grid with a bad source.
 
-        Returns the number of states, or None for a symmetric source, which needs no matrix.
+        Returns the number of states, or None where no matrix is needed: for a symmetric source
+        with no distortion.
         """
         for domain in self.domains:
             domain.check(axes[domain.name])
-        if self.family is None:
+        if self.family is None and self.distortion is None:
             return None
         # What a family allows is convex, so the corners of the grid speak for all of it.
         names = [domain.name for domain in self.domains]
         ends = np.meshgrid(*([axes[name].min(), axes[name].max()] for name in names))
         for corner in list(zip(*(x.flat for x in ends), strict=True)) or [()]:
             at = dict(zip(names, corner, strict=True))
-            source = build(self.family, {MATRIX.name: self.matrix, **at})
-        assert isinstance(source, Source)
-        return None if isinstance(source, Symmetric) else source.size
+            source = check_source(build(self.family, {MATRIX.name: self.matrix, **at}))
+            if (
+                self.distortion is not None
+                and check_distortion(self.distortion, source.size).ndim > 2
+            ):
+                raise ValueError("distortion must be one list of rows: a sweep has one distortion")
+        return None if isinstance(source, Symmetric) and self.distortion is None else source.size
 
 
 def build(family: str | None, at: Mapping[str, Any]) -> Source | Numbers:
@@ -63,6 +76,23 @@ def build(family: str | None, at: Mapping[str, Any]) -> Source | Numbers:
         p: Numbers = at["p"]
         return p
     return SOURCES[family].build(*(at[domain.name] for domain in SOURCES[family].parameters))
+
+
+def as_tables(sweep: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The sweep with its source as a file would give it, if that is a `Source`."""
+    if not isinstance(source := sweep.get("source"), Source):
+        return sweep
+    axes = sweep.get("axes", {})
+    if source.shape or not isinstance(axes, Mapping) or axes.keys() & PARAMETERS:
+        raise ValueError(
+            "source must be one source, not a batch, and axes may then give no other: to sweep "
+            "over sources, give only their parameters, in axes"
+        )
+    if not isinstance(source, Symmetric):
+        matrix = np.asarray(source.matrix, float)  # float32 rows sum to 1 only roughly
+        return {**sweep, "source": {MATRIX.name: matrix / matrix.sum(axis=1, keepdims=True)}}
+    given = {"p": np.asarray(source.p)[()], "states": int(source.states)}
+    return {**sweep, "source": None, "axes": {**axes, **given}}
 
 
 def read_source(

@@ -17,13 +17,16 @@ import numpy as np
 from aoii_jax._base import checks
 from aoii_jax._base.words import as_keys, unknown
 from aoii_jax._markov.optimal import MAX_M
+from aoii_jax._markov.periodic import PERIOD
+from aoii_jax._markov.tail import AGES
 from aoii_jax._model import families
 from aoii_jax._model.arguments import BUDGET, MAX_T_MAX, PRICE, T_MAX, TAU
 from aoii_jax._model.penalties import parse_penalty
+from aoii_jax._model.sources import DISTORTION
 from aoii_jax._sweeps import catalogue, sources, sweep_file
 from aoii_jax._sweeps.axes import SweptAxis, check_keys, number, read_axis
 from aoii_jax._sweeps.catalogue import SweepKind
-from aoii_jax._sweeps.laws import SweptLaw, contradiction, name_of, read_law, read_timeout
+from aoii_jax._sweeps.laws import SweptLaw, as_table, contradiction, name_of, read_law, read_timeout
 from aoii_jax._sweeps.outputs import MdpSettings
 from aoii_jax._sweeps.sources import SweptSource
 
@@ -34,8 +37,8 @@ MAX_SYSTEMS = 10**13
 MAX_VALUES = 50_000_000  # along all the axes together
 
 _RULE_M = 128  # part of a fingerprint, so it may not follow the solver's default
-_SHARED = (PRICE, BUDGET, TAU, T_MAX)
-_OF_THE_POLICY = ("price", "budget", "tau")
+_SHARED = (PRICE, BUDGET, TAU, PERIOD, AGES._replace(name="age"), T_MAX)
+_OF_THE_POLICY = ("price", "budget", "tau", "period", "age")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,6 +121,8 @@ class Spec:
             if grid.source.matrix is not None:
                 # The last digits of a fitted matrix differ from one processor to another.
                 labels.append([f"{x:.11g}" for x in grid.source.matrix.flat])
+            if grid.source.distortion is not None:
+                labels.append({"distortion": grid.source.distortion.tolist()})
             digest.update(json.dumps([labels, list(grid.axes), grid.dims, grid.shape]).encode())
             for values in (*grid.axes.values(), *([link.pmf] if link else [])):
                 digest.update(values.astype("<f8").tobytes())
@@ -137,7 +142,7 @@ def load(sweep: Sweep, for_outputs: bool = True) -> Spec:
     """Read and check a sweep.
 
     `verify` passes `for_outputs=False`. Condition 1 is then the only output, and the axes that it
-    does not involve (price, budget and tau) are left out.
+    does not involve (those of a policy, such as the price) are left out.
     """
     warnings: list[str] = []
     if isinstance(sweep, Mapping):
@@ -152,7 +157,12 @@ def load(sweep: Sweep, for_outputs: bool = True) -> Spec:
 
 
 def _parse(table: Mapping[str, Any], folder: Path, for_outputs: bool, warnings: list[str]) -> Spec:
-    check_keys(table, ("outputs", "axes", "source", "laws", "mdp", "rule"), "the sweep")
+    check_keys(
+        table, ("outputs", "axes", "source", "laws", "mdp", "rule", "distortion"), "the sweep"
+    )
+    table = sources.as_tables(table)
+    if isinstance(table.get("laws"), list | tuple):
+        table = {**table, "laws": [as_table(law, n) for n, law in enumerate(table["laws"], 1)]}
     source, shared = _shared(table, folder, warnings)
     laws = _laws(table, source, shared, folder, warnings)
     left_out = () if for_outputs else tuple(name for name in _OF_THE_POLICY if name in shared)
@@ -161,8 +171,13 @@ def _parse(table: Mapping[str, Any], folder: Path, for_outputs: bool, warnings: 
     values = {name: axis.values for name, axis in shared.items()}
     with jax.enable_x64(True):
         size = source.check(values)
-    kind = SweepKind(source.family, size, "budget" in shared, "tau" in shared, "mdp" in table)
-    _check_kind(kind, for_outputs)
+    has = {name: name in shared for name in ("budget", "tau", "age", "period")}
+    kind = SweepKind(source.family, size, mdp="mdp" in table, **has)
+    if not for_outputs and catalogue.VERDICT not in catalogue.available(kind):
+        raise ValueError(
+            "Condition 1 is about the paper's source, a p with two states and no distortion. For "
+            "this source, run a sweep with the output certified"
+        )
     variables = [{*axes, "lost"} if law.link else set(axes) for law, axes in laws.values()]
     wanted = catalogue.select(table.get("outputs"), variables, kind)
     grids = []
@@ -214,6 +229,10 @@ def _shared(
     if {"price", "budget"} <= set(given):
         raise ValueError("[axes] may have a price or a budget, but not both")
     source = sources.read_source(table.get("source"), given, folder, warnings)
+    if "distortion" in table:
+        with jax.enable_x64(True):
+            weights = np.asarray(DISTORTION.check(table["distortion"]))
+        source = dataclasses.replace(source, distortion=weights)
     domains = (x for x in (*source.domains, *_SHARED) if x.name in given)
     return source, {x.name: read_axis(x, given[x.name]) for x in domains}
 
@@ -268,19 +287,6 @@ def _check_size(
         )
 
 
-def _check_kind(kind: SweepKind, for_outputs: bool) -> None:
-    if not for_outputs and kind.source is not None:
-        raise ValueError(
-            "Condition 1 is about the paper's source, a p with two states. For this source, run "
-            "a sweep with the output certified"
-        )
-    if kind.budget and kind.size is not None:
-        raise ValueError(
-            "a budget needs a symmetric source. For this one, sweep over price with the outputs "
-            "aoii and rate, or use solve, which takes a budget for one system"
-        )
-
-
 def _unused_by_laws(table: Mapping[str, Any], grids: Sequence[Grid]) -> list[str]:
     laws = list(zip(table["laws"], grids, strict=True))
     reasons = {
@@ -299,6 +305,7 @@ def _unused_by_outputs(table: Mapping[str, Any], grids: Sequence[Grid]) -> list[
     used = {x for grid in grids for y in grid.outputs for x in catalogue.depends_on(y, grid.kind)}
     axes = (x for x in (*_OF_THE_POLICY, "timeout") if any(x in grid.axes for grid in grids))
     given = {**{x: x for x in axes}, **{x: f"[{x}]" for x in ("mdp", "rule") if x in table}}
+    given |= {"distortion": "distortion"} if "distortion" in table else {}
     return [
         f"none of the outputs depends on {shown}: leave it out, or ask for one that does"
         for name, shown in given.items()

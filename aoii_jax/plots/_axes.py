@@ -112,6 +112,6 @@ def place(axis: Axis, name: object, values: np.ndarray, log: bool | None) -> np.
         return np.arange(len(values), dtype=float)
     if _is_logarithmic(values) if log is None else log:
         set_log(axis, values)
-    elif name in ("t_max", "tau", "timeout", "states"):
+    elif name in ("t_max", "tau", "timeout", "states", "period", "age"):
         set_whole(axis)
     return values

@@ -27,6 +27,7 @@ class Series(NamedTuple):
     law: str = ""  # as the legend shows it, where there are several
     optimum: xarray.DataArray | None = None  # a threshold's curve that equals it is marked
     best_timeout: xarray.DataArray | None = None  # is marked on a curve over timeouts
+    looks: dict[str, Any] | None = None  # in place of the next style in turn
 
 
 class _Curve(NamedTuple):
@@ -34,6 +35,7 @@ class _Curve(NamedTuple):
     name: str
     optimal: bool
     star: float | None  # the place of the best timeout
+    looks: dict[str, Any] | None
 
 
 def _is_optimal(row: xarray.DataArray, optimum: xarray.DataArray | None) -> bool:
@@ -60,7 +62,7 @@ def _split(series: Series, x: str | None, y: str | None, several: bool) -> Itera
         if row.dims == ("timeout",) and series.best_timeout is not None:
             best = series.best_timeout.sel(own)
             star = best.item() if best.size == 1 else None
-        yield _Curve(row, f"{name} (optimal)" if optimal else name, optimal, star)
+        yield _Curve(row, f"{name} (optimal)" if optimal else name, optimal, star, series.looks)
 
 
 def _scale_values(ax: Axes, lines: Sequence[_Curve], log: bool | None) -> None:
@@ -85,7 +87,7 @@ def _is_stepped(data: xarray.DataArray) -> bool:
 def _draw(ax: Axes, line: _Curve, positions: np.ndarray, beside_others: bool) -> None:
     values = line.data.values.astype(float)
     count = sum(x.get_gid() == _OWN for x in ax.lines)
-    style = line_style(count, len(values))
+    style = line_style(count, len(values)) | (line.looks or {})
     if beside_others and str(line.data.name).startswith("optimal_"):
         # It often lies on another curve, so it goes behind as a broad band.
         style = {"color": style["color"], "linewidth": 7, "alpha": 0.3, "zorder": 1.5}
@@ -96,6 +98,11 @@ def _draw(ax: Axes, line: _Curve, positions: np.ndarray, beside_others: bool) ->
     if (best := line.data[line.data.dims[0]].values == line.star).any():
         ax.plot(positions[best], values[best], color=style["color"], zorder=3, **STAR)
         ax.plot([], [], color=GREY, label="best timeout", **STAR)
+        near = positions[abs(values - values[best]) <= 0.01 * values[best]]
+        if len(near) > max(len(values) / 3, 3) and not np.isinf(line.data["timeout"]).any():
+            flat = f"flat: within 1% from {near[0]:g} to {near[-1]:g}"
+            middle = (near[0] + near[-1]) / 2, values[best].item()
+            ax.annotate(flat, middle, (0, 9), textcoords="offset points", ha="center")
     if (beyond := values == math.inf).any():
         meaning = endless(line.data) if "threshold" in str(line.data.name) else "infinite"
         # Each curve has a row of arrows of its own, in a margin above the data.

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,8 +21,8 @@ from aoii_jax._sweeps.spec import load
 from aoii_jax._sweeps.sweep_file import read, shipped
 from aoii_jax._symmetric.all_laws import condition1_all_laws
 from aoii_jax.plots import _style
-from aoii_jax.plots._axes import ScaleError, set_log
-from aoii_jax.plots._labels import T_MAX, held, law_name, number, output_label, settings
+from aoii_jax.plots._axes import ScaleError
+from aoii_jax.plots._labels import T_MAX, held, law_name, settings
 from aoii_jax.plots._replay import sample_path
 from aoii_jax.plots._sweeps import by_law, listed, plot
 
@@ -37,32 +37,31 @@ class _Sheet(NamedTuple):
     panels: list[Axes]
     log_x: bool | None
     log_y: bool | None
+    titled: bool
 
-    def results(self, *outputs: str) -> dict[str, xarray.Dataset]:
-        """Of the sweep file of the same name, with its own outputs or with these."""
+    def results(self, *outputs: str, **axes: object) -> dict[str, xarray.Dataset]:
+        """Of the sweep file of the same name, with these outputs and axes in place of its own."""
         spec = read(shipped(self.name), [])
+        spec["axes"] |= axes
         return by_law(sweep(spec | {"outputs": list(outputs)} if outputs else spec))
 
-    def plot(
-        self, results: xarray.Dataset | xarray.DataTree, variable: str | None, ax: Axes
-    ) -> Axes:
-        return plot(results, variable, ax, log_x=self.log_x, log_y=self.log_y)
+    def plot(self, results: Any, variable: str | list[str] | None, ax: Axes, **more: Any) -> Axes:
+        return plot(results, variable, ax, log_x=self.log_x, log_y=self.log_y, **more)
 
     def title(self, *lines: str) -> None:
-        self.figure.suptitle("\n".join(lines), fontsize="medium", wrap=True)
+        if self.titled:
+            self.figure.suptitle("\n".join(lines), fontsize="medium", wrap=True)
 
 
-def _described(results: xarray.Dataset, *left_out: str) -> str:
-    values = {name: x for name, x in held(results).items() if name not in left_out}
-    values |= {"m": results.attrs["m"]} if "rule_kind" in results else {}
+def _described(results: xarray.Dataset) -> str:
     discards = " with discards" if results.attrs.get("overflow") == "discard" else ""
-    return f"{law_name(results.attrs['family'])} delay{discards}, {settings(values)}"
+    return f"{law_name(results.attrs['family'])} delay{discards}, {settings(held(results))}"
 
 
-def _performance(figure: int, log_y: bool = False) -> Callable[[_Sheet], None]:
+def _performance(figure: int, log_y: bool = False, **axes: object) -> Callable[[_Sheet], None]:
     def draw(sheet: _Sheet) -> None:
         sheet = sheet._replace(log_y=log_y if sheet.log_y is None else sheet.log_y)
-        results = sheet.results("aoii", "optimal_aoii")
+        results = sheet.results("aoii", "optimal_aoii", **axes)
         titles = {
             "deliver": f"(a) Assumption 1: delivered at {T_MAX}",
             "discard": f"(b) Assumption 2: discarded at {T_MAX}",
@@ -116,38 +115,22 @@ def _one_map(title: str) -> Callable[[_Sheet], None]:
 
 def _sensitivity_map(sheet: _Sheet) -> None:
     (results,) = sheet.results().values()
-    slope, ax = results["d_cost_d_p_s"].transpose("p_s", "p"), sheet.panels[0]
-    sheet.plot(results, None, ax)
-    levels = [-4, -2, -1, -0.5, -0.25]
-    lines = ax.contour(
-        slope.p, slope.p_s, slope, levels, colors="k", linewidths=0.6, linestyles="-"
-    )
-    ax.clabel(lines, fmt=number, fontsize="small")
+    saving = -results.sel(p=slice(0.48))  # it is 0 at p = 1/2, which has no logarithm
+    (cells,) = sheet.plot(saving, None, sheet.panels[0], log_colour=True).collections
+    assert cells.colorbar is not None
+    cells.colorbar.set_label("what a better link saves, −∂(cost) / ∂ $p_s$")
     sheet.title("How the optimal cost moves with the link's reliability", _described(results))
 
 
 def _trade_off(sheet: _Sheet) -> None:
-    (ax,), laws = sheet.panels, list(sheet.results().values())
-    for index, results in enumerate(laws):
-        # Budgets that do not bind all give the same point, which is drawn once. The first point
-        # has a rate of 0, which a logarithmic axis cannot show.
-        used = np.unique(results["rate"], return_index=True)[1][bool(sheet.log_x) :]
-        rate, aoii = results["rate"].values[used], results["aoii"].values[used]
-        style = _style.line_style(index, len(rate))
-        ax.plot(rate, aoii, label=_described(results, "p", "t_max"), **style)
-        ax.plot(rate[-1], aoii[-1], color=style["color"], **_style.STAR)
-    ax.plot([], [], color=_style.GREY, label="the optimum with no budget", **_style.STAR)
-    for axis, log, values in (
-        (ax.xaxis, sheet.log_x, [line.get_xdata() for line in ax.lines]),
-        (ax.yaxis, sheet.log_y, [line.get_ydata() for line in ax.lines]),
-    ):
-        if log:
-            set_log(axis, np.concatenate(values))
-    ax.set(xlabel=output_label("rate"), ylabel=output_label("aoii"))
-    ax.set(xlim=None if sheet.log_x else 0, ylim=None if sheet.log_y else 0)
-    ax.grid(alpha=0.3)
-    shared = {name: held(laws[0])[name] for name in ("p", "t_max")}
-    sheet.title(f"The least AoII for each rate, {settings(shared)}")
+    periods = np.unique(np.geomspace(9, 500, 50).round())
+    laws = sheet.results("aoii", "rate", "periodic_aoii", "periodic_rate", period=periods)
+    # The first budget is 0, which a logarithmic axis cannot show.
+    laws = {name: x.drop_vars("weight", errors="ignore") for name, x in laws.items()}
+    shown = xarray.DataTree.from_dict(laws).isel(budget=slice(int(bool(sheet.log_x)), None))
+    sheet.plot(shown, ["aoii", "periodic_aoii"], sheet.panels[0], x="rate")
+    shared = {name: held(next(iter(laws.values())))[name] for name in ("p", "t_max")}
+    sheet.title(f"The least AoII for each rate, and that of a clock, {settings(shared)}")
 
 
 def _timeout_cost(sheet: _Sheet) -> None:
@@ -192,7 +175,8 @@ _FIGURES = {
     # Never sending rises to 1/(2p), a hundred times the optimum.
     "performance_p": _Drawing(_performance(3, log_y=True), 2, (4.6, 4), share_y=True),
     "performance_p_s": _Drawing(_performance(4), 2, (4.6, 4), share_y=True),
-    "performance_t_max": _Drawing(_performance(5), 2, (4.6, 4), share_y=True),
+    # Never sending does not depend on t_max, and lies so far above that it would flatten the rest.
+    "performance_t_max": _Drawing(_performance(5, tau=[0, 1]), 2, (4.6, 4), share_y=True),
     "sample_path": _Drawing(_sample_path, panel=(9, 4)),
     "condition1_map": _Drawing(_condition1_map, 2, (5.2, 4.4)),
     "threshold_map": _Drawing(_one_map("The optimal threshold when transmissions have a price")),
@@ -204,11 +188,13 @@ _FIGURES = {
 }
 
 
-def _figure(name: str, size: _style.Size | None, logs: dict[str, bool | None]) -> Figure:
+def _figure(
+    name: str, size: _style.Size | None, logs: dict[str, bool | None], title: bool = True
+) -> Figure:
     draw, count, panel, share_y = _FIGURES[name]
     try:
         with _style.sized_figure(count, panel, size, sharey=share_y) as (figure, panels):
-            draw(_Sheet(name, figure, panels, logs["x"], logs["y"]))
+            draw(_Sheet(name, figure, panels, logs["x"], logs["y"], title))
             for ax in panels:
                 _style.legend(ax)
             _style.share_legend(figure, panels)
@@ -216,7 +202,7 @@ def _figure(name: str, size: _style.Size | None, logs: dict[str, bool | None]) -
         if not logs.get(error.direction):
             raise
         warnings.warn(f"{name} keeps its own scale, since {error}", stacklevel=3)
-        return _figure(name, size, logs | {error.direction: None})
+        return _figure(name, size, logs | {error.direction: None}, title)
     return figure
 
 
@@ -229,6 +215,7 @@ def draw_figures(
     log_y: bool | None = None,
     size: tuple[float, float] | None = None,
     dpi: float = _style.DPI,
+    title: bool = True,
     progress: Callable[[Path], object] | None = None,
 ) -> list[Path]:
     """Compute and draw the paper's figures and the project's own. This is `aoii figures`.
@@ -242,6 +229,7 @@ def draw_figures(
         log_y: the same for the vertical scales.
         size: the width and height of each figure, in inches.
         dpi: dots per inch.
+        title: whether each figure has its title. Panels keep theirs in any case.
         progress: called with each file once it is written.
 
     Returns:
@@ -257,7 +245,7 @@ def draw_figures(
     Path(folder).mkdir(parents=True, exist_ok=True)
     paths = [Path(folder) / f"{name}.{suffix}" for name in names]
     for name, path in zip(names, paths, strict=True):
-        _style.save(_figure(name, size, {"x": log_x, "y": log_y}), path, dpi=dpi)
+        _style.save(_figure(name, size, {"x": log_x, "y": log_y}, title), path, dpi=dpi)
         if progress is not None:
             progress(path)
     return paths

@@ -36,6 +36,8 @@ _AXES = {
     "price": AxisLabel("price of a transmission"),
     "budget": AxisLabel("budget", unit="transmissions per slot"),
     "timeout": AxisLabel("timeout", unit="slots"),
+    "period": AxisLabel("period", unit="slots"),
+    "age": AxisLabel("age", unit="slots"),
     "states": AxisLabel("number of states", "$N$"),
     "rise": AxisLabel("rise: the chance of 0 → 1 in a slot"),
     "fall": AxisLabel("fall: the chance of 1 → 0 in a slot"),
@@ -54,6 +56,8 @@ _OUTPUTS = {
     "optimal_rate": OutputLabel("optimal policy's rate", _RATE),
     "cost": OutputLabel("cost", _COST),
     "optimal_cost": OutputLabel("optimal cost", _COST),
+    "wrong": OutputLabel("share of time wrong", "share of time wrong"),
+    "aoii_tail": OutputLabel("P(AoII > age)", "P(AoII > age)"),
     "gain": OutputLabel("cost in the MDP", _COST),
     "lower": OutputLabel("lower bound in the MDP", _COST),
     "upper": OutputLabel("upper bound in the MDP", _COST),
@@ -72,6 +76,8 @@ _OUTPUTS = {
     "sigma": OutputLabel(r"slope $\sigma$ of the value function"),
     "m_too_small": OutputLabel("the cap $m$ is too small"),
 }
+# How an output's name says which policy it describes.
+POLICIES = {"optimal_": "optimal", "periodic_": "periodic", "best_timeout_": "best timeout"}
 
 
 def symbol(axis: object) -> str:
@@ -89,6 +95,8 @@ def axis_label(axis: object) -> str:
     if name in _AXES:
         words, letter, unit = _AXES[name]
         return " ".join(filter(None, [words, letter, unit and f"({unit})"]))
+    if output(name).scale:
+        return output_label(name)
     meanings = [x.meaning for x in FAMILIES.values() if x.parameter.name == name]
     return ": ".join([symbol(name), *meanings[:1]])
 
@@ -99,9 +107,10 @@ def output(variable: object) -> OutputLabel:
         return _OUTPUTS[name]
     if parts := re.fullmatch(r"d_(\w+?)_d_(\w+)", name):
         return OutputLabel(f"∂({output(parts[1]).words}) / ∂ {symbol(parts[2])}")
-    if name.startswith("best_timeout_"):
-        words, scale = output(name.removeprefix("best_timeout_"))
-        return OutputLabel(f"{words} at the best timeout", scale)
+    for prefix, policy in POLICIES.items():
+        if name.startswith(prefix):
+            words, scale = output(name.removeprefix(prefix))
+            return OutputLabel(f"{words}, {policy}", scale)
     return OutputLabel(as_text(name.replace("_", " ").replace("aoii", "AoII")))
 
 
@@ -150,25 +159,11 @@ def codes(data: xarray.DataArray) -> dict[int, str]:
     else:
         words = as_text(data.attrs.get("flag_meanings", "")).split()
         meanings = dict(zip(data.attrs.get("flag_values", ()), words, strict=True))
-    if str(data.name).endswith("rule_kind"):
-        # A rule stops changing at the age m, so the edges of these regions move with m.
-        for x, kind in meanings.items():
-            if kind.startswith(("parks", "never")):
-                meanings[x] += ", or waits past $m$"
     return {int(x): words.replace("_", " ") for x, words in meanings.items() if (data == x).any()}
 
 
 def endless(threshold: xarray.DataArray) -> str:
     """What the infinite values of a threshold stand for."""
-    if str(threshold.name).startswith("mdp"):
-        return "never, up to the MDP's cap $m$"
-    if threshold.name in ("rise_threshold", "fall_threshold"):
-        return "never, up to the rule's last age $m$"
     at = threshold.coords
     useless = (at.get("p", 0) == 1 - 1 / at.get("states", 2)) | (at.get("budget", 1) == 0)
-    if ((threshold != math.inf) | useless).all():
-        return "never"
-    two = "p" in at and "states" not in at
-    chance = r"$(1-p)^\tau$" if two else f"the chance of reaching {TAU}"
-    precision = "float32" if threshold.dtype == "float32" else "float64"
-    return f"too large to resolve: {chance} is below\n{precision} rounding, so as good as never"
+    return "never" if ((threshold != math.inf) | useless).all() else "as good as never"

@@ -17,7 +17,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
-from aoii_jax.plots._axes import ScaleError, View, arranged, check_positive, place
+from aoii_jax.plots._axes import ScaleError, View, arranged, check_positive, place, set_log
 from aoii_jax.plots._labels import codes, endless, number, output_label
 from aoii_jax.plots._style import axes_or_new, legend
 
@@ -84,7 +84,8 @@ def _cells(plane: Plane, values: np.ndarray, **colours: Any) -> QuadMesh:
 
 
 def _bar(plane: Plane, mesh: QuadMesh) -> Colorbar:
-    return plane.ax.figure.colorbar(mesh, ax=plane.ax, label=output_label(plane.data.name))
+    label = output_label(plane.data.name)
+    return plane.ax.figure.colorbar(mesh, ax=plane.ax, label=label, pad=0.02, aspect=30)
 
 
 def _finish(plane: Plane, holds: xarray.DataArray | None = None) -> Axes:
@@ -290,7 +291,7 @@ def value_map(
         _regions(plane, meanings)
     elif log_colour:
         check_positive("colour", values)
-        _bar(plane, _cells(plane, values, cmap="viridis", norm=LogNorm()))
+        set_log(_bar(plane, _cells(plane, values, cmap="viridis", norm=LogNorm())).ax.yaxis, values)
     elif min(-low, high) > _FLOOR * max(-low, high):
         _diverging(plane)
     else:

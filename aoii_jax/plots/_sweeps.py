@@ -1,7 +1,8 @@
 """Choose the panels, and the kind of picture, that suit a sweep's results."""
 
+import itertools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +14,23 @@ from aoii_jax._base.words import named, unknown
 from aoii_jax._sweeps import open_sweep
 from aoii_jax._sweeps.catalogue import OF_CONDITION_1, split_derivative
 from aoii_jax.plots import _style
-from aoii_jax.plots._axes import ScaleError, View, free_axes
+from aoii_jax.plots._axes import ScaleError, View, arranged, free_axes
 from aoii_jax.plots._curves import MAX_CURVES, Series, draw_curves
-from aoii_jax.plots._labels import described, held, output
+from aoii_jax.plots._labels import POLICIES, described, held, output, settings
 from aoii_jax.plots._maps import margin_map, threshold_map, value_map
 
 MAX_PANELS = 12
 
-_OF_A_THRESHOLD = ("aoii", "rate", "cost", "expected_aoii", "transmission_rate")
+_OF_A_THRESHOLD = (
+    "aoii",
+    "rate",
+    "cost",
+    "wrong",
+    "aoii_tail",
+    "expected_aoii",
+    "transmission_rate",
+)
+_OF_A_POLICY = ("tau", "period", "price", "budget")  # the axes along which a trade-off runs
 
 Laws = dict[str, xarray.Dataset]
 
@@ -59,9 +69,11 @@ def _same_for_any(results: xarray.Dataset, variable: str) -> list[str]:
     """The axes that an output does not depend on. A sweep repeats its value along them."""
     base = split_derivative(variable)[0]
     fixed = base in _OF_A_THRESHOLD and "tau" in results.coords
-    unpriced = base in OF_CONDITION_1 or (fixed and base != "cost")
-    is_idle = {"tau": not fixed, "timeout": base.startswith("best_timeout")}
-    return [axis for axis in ("tau", "timeout", "price", "budget") if is_idle.get(axis, unpriced)]
+    periodic = base.startswith("periodic_")
+    unpriced = base in OF_CONDITION_1 or ((fixed or periodic) and not base.endswith("cost"))
+    is_idle = {"tau": not fixed, "period": not periodic, "age": not base.endswith("tail")}
+    is_idle |= {"timeout": base.startswith("best_timeout"), "price": unpriced, "budget": unpriced}
+    return [axis for axis, idle in is_idle.items() if idle]
 
 
 def _output(results: xarray.Dataset, variable: str, view: View) -> xarray.DataArray:
@@ -78,10 +90,46 @@ def _output(results: xarray.Dataset, variable: str, view: View) -> xarray.DataAr
     return data.assign_attrs(same_for_any=dropped)
 
 
+def _is_trade_off(laws: Laws, view: View) -> bool:
+    """Whether the horizontal axis is an output."""
+    return any(view.x in results.data_vars for results in laws.values())
+
+
+def _trade_offs(laws: Laws, variables: Sequence[str], view: View) -> Iterator[Series]:
+    """Each variable against the output `view.x` of the same policy. Each curve is one series."""
+    for (colour, name), (dashes, variable) in itertools.product(
+        enumerate(laws), enumerate(variables)
+    ):
+        results, x = laws[name], str(view.x)
+        prefix = next((start for start in POLICIES if variable.startswith(start)), "")
+        own_x = x if x.startswith(tuple(POLICIES)) else prefix + x
+        if own_x not in results.data_vars:
+            raise ValueError(f"to draw {variable} against {x}, the sweep needs the output {own_x}")
+        plain = View(None, None, None, None, kind="curves")
+        ys, xs = xarray.broadcast(*(_output(results, one, plain) for one in (variable, own_x)))
+        along = next((a for a in _OF_A_POLICY if a in free_axes(ys) and a != view.y), None)
+        ys = arranged(ys.rename(variable.removeprefix(prefix)), along, view.y)
+        policy = POLICIES.get(prefix, "threshold" if "tau" in results.coords else "optimal")
+        looks = None
+        if len(laws) > 1 and len(variables) > 1 and ys.ndim == 1:
+            looks = _style.line_style(dashes, ys.size) | {"color": _style.COLOURS[colour % 7]}
+        for row in ys if ys.ndim == 2 else [ys]:
+            own = {str(dim): row[dim].item() for dim in ys.dims[:-1]}
+            words = [_own_name(name, laws) if len(laws) > 1 else "", settings(own)]
+            words += [policy] if len(variables) > 1 else []
+            across = xs.sel({dim: ys[dim] for dim in ys.dims} | own).values.ravel()
+            curve = xarray.DataArray(row.values, [(x, across)], name=row.name)
+            yield Series(curve[np.isfinite(across)], ", ".join(filter(None, words)), looks=looks)
+
+
 def _settled(laws: Laws, variables: Sequence[str], view: View) -> View:
     """Choose curves or a map, unless the user did, and the axis that tells curves apart."""
     if view.kind not in (None, "curves", "map"):
         raise unknown("kind", view.kind, ("curves", "map"))
+    if _is_trade_off(laws, view):
+        if view.kind == "map":
+            raise ValueError(f"a map lies over two axes, and {view.x} is an output")
+        return view._replace(kind="curves")
     outputs = [_output(results, name, view) for results in laws.values() for name in variables]
     data = max(outputs, key=lambda data: len(free_axes(data)))
     axes = free_axes(data)
@@ -131,6 +179,8 @@ def _panel(ax: Axes | None, laws: Laws, variables: Sequence[str], view: View) ->
     if kind == "curves":
         if log_colour:
             raise ScaleError("colour", "curves have none, and their values lie along y")
+        if _is_trade_off(laws, view):
+            return draw_curves(ax, list(_trade_offs(laws, variables, view)), view._replace(y=None))
         series = [
             Series(
                 _output(results, variable, view),
@@ -180,7 +230,8 @@ def plot(
             `["aoii", "optimal_aoii"]`. By default the cost over timeouts, else the kind of rule,
             else the threshold, else the margin, else the first.
         ax: where to draw. By default, a new pyplot figure.
-        x: the horizontal axis. By default, the first that is not `y`.
+        x: the horizontal axis. By default, the first that is not `y`. If it is an output, such as
+            `"rate"`, each variable is drawn against that output of its own policy.
         y: the vertical axis of a map, or the axis that gives a curve for each of its values.
         kind: `"curves"` or `"map"`. By default, a map where there are two axes and neither is a
             short list of thresholds, or a short list beside timeouts.
@@ -231,10 +282,12 @@ def _panels(
     for name in variables:
         by_scale.setdefault(output(name).scale or name, []).append(name)
     if together is None:
-        outputs = (_output(x, name, view) for x in laws.values() for name in variables)
+        seen = view._replace(kind="curves") if _is_trade_off(laws, view) else view
+        outputs = (_output(x, name, seen) for x in laws.values() for name in variables)
         first, *others = (free_axes(data) for data in outputs)
+        alike = _is_trade_off(laws, view) or all(axes == first for axes in others)
         few = len(laws) * max(map(len, by_scale.values())) <= MAX_CURVES
-        together = few and len(first) == 1 and all(axes == first for axes in others)
+        together = few and len(first) == 1 and alike
     found = []
     for names in by_scale.values():
         for some in [laws] if together else [{name: x} for name, x in laws.items()]:
@@ -267,6 +320,7 @@ def draw(
     log_colour: bool = False,
     size: tuple[float, float] | None = None,
     dpi: float = _style.DPI,
+    title: bool = True,
 ) -> Figure:
     """Draw a whole figure of a sweep, with its panels and titles. This is `aoii plot`.
 
@@ -277,7 +331,8 @@ def draw(
             default one, chosen as in `plot`.
         laws: the names of the laws to draw. By default, all.
         at: the values to keep of some axes, such as `{"t_max": 15, "p": [0.1, 0.2]}`.
-        x: the horizontal axis. By default, the first that is not `y`.
+        x: the horizontal axis. By default, the first that is not `y`. If it is an output, such as
+            `"rate"`, each variable is drawn against that output of its own policy.
         y: the vertical axis of a map, or the axis that gives a curve for each of its values.
         kind: `"curves"` or `"map"`, chosen by default as in `plot`.
         together: whether the laws' curves share a panel. By default, if all have one axis only,
@@ -288,6 +343,8 @@ def draw(
         log_colour: whether a map's scale of colours is logarithmic.
         size: the width and height of the whole figure, in inches.
         dpi: the dots per inch of `out`.
+        title: whether to say what is held fixed, above each panel. Without it, only panels of
+            different laws keep their names.
 
     Returns:
         The figure, which needs no screen. `save` writes it again after any change.
@@ -311,7 +368,8 @@ def draw(
                 raise ValueError(f"law {name!r}: {error}" if name else str(error)) from None
             idle = set.intersection(*(set(_same_for_any(first, variable)) for variable in names))
             fixed = {axis: value for axis, value in _shared(some).items() if axis not in idle}
-            ax.set_title(described(name, fixed, "\n"), wrap="$" not in name)
+            if title or len(some) < len(chosen):
+                ax.set_title(described(name, fixed if title else {}, "\n"), wrap="$" not in name)
         _style.share_legend(figure, panels)
     if out is not None:
         _style.save(figure, out, dpi=dpi)
