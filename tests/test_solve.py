@@ -90,6 +90,39 @@ def test_the_baselines(name, goal):
         assert rate == pytest.approx(goal.get("budget", rate))
 
 
+@pytest.mark.parametrize("name", ["bare", "door"])
+def test_the_99th_percentile(name):
+    source, matrix = SOURCES[name]
+    answer, chain = aj.solve(source, LAW, budget=0.09), chain_of(matrix)
+    send = answer.send
+    if send is None:
+        ages = np.arange(answer.threshold + 2)[:, None, None] * np.ones((2, 2))
+        send = np.where(ages == answer.threshold, answer.probability, ages > answer.threshold)
+    beyond = aj.aoii_tail(aj.markov(matrix), aj.from_pmf(PMF, LOST), send, np.arange(100))
+    assert beyond.sum() == pytest.approx(chain.of_rule(send)[0], rel=1e-9)
+    assert answer.aoii_p99 == np.argmax(beyond <= 0.01) > 1 and "percentile" in str(answer)
+
+
+def test_a_distortion_weighs_the_rule_and_every_baseline(aoii):
+    law = "--pmf 0.5,0.25,0.125 --lost 0.125 --price 8 --json"
+    found = aoii(f"solve --rise 0.05 --fall 0.35 {law} --distortion 0,1;10,0").json()
+    assert found["certified"] and found["cost"] == pytest.approx(1.86187157790, rel=1e-10)
+    assert found == aoii(f"solve --rise 0.05 --fall 0.35 {law} --miss 1=10").json()
+    assert np.sum(found["error_shares"]) == pytest.approx(found["wrong_share"], rel=1e-12)
+    # Never sending keeps a first estimate of 0 with chance 7/8. Its errors are missed 1s.
+    never = 7 / 8 * 1 / 8 * 10 / 0.35 + 1 / 8 * 7 / 8 * 1 / 0.05
+    assert found["baselines"]["never"]["aoii"] == pytest.approx(never, rel=1e-12)
+
+    plain, doubled = (
+        aj.solve(0.25, LAW, budget=0.09, distortion=x) for x in (None, {"0": 2, "1": 2})
+    )
+    assert doubled.aoii == pytest.approx(2 * plain.aoii, rel=1e-9) and "(weight 2)" in str(doubled)
+    for name, baseline in plain.baselines.items():
+        assert doubled.baselines[name].aoii == pytest.approx(2 * baseline.aoii, rel=1e-9)
+    free = aj.solve(0.25, LAW, budget=0.09, distortion=[[0, 0], [1, 0]])
+    assert (free.aoii, free.certified) == (0, True) and "at no cost" in free.warnings[0]
+
+
 def test_a_rule_in_words():
     answer = aj.solve({"matrix": LADDER}, LAW, price=1.0, slot="10ms")
     assert answer.cost == pytest.approx(chain_of(LADDER).optimum(1.0), rel=1e-7)
@@ -303,6 +336,8 @@ def test_a_matrix_reads_alike_from_text_and_from_a_file(aoii, tmp_path):
         (0.2, {"timeout": 0}, "timeout must be"),
         (0.2, {"timeout": "soon"}, "best, slots or a duration"),
         (0.2, {"tau": -1}, "tau must be"),
+        (0.2, {"distortion": [[0, 1], [1, 0]], "preempt": True}, "needs the exact solver"),
+        (0.2, {"distortion": [[1, 1], [1, 0]]}, "0 on its diagonal"),
         (0.2, {"m": 50}, "is for the MDP"),
         (0.2, {"one_way": True}, "is for measured delays"),
         (0.2, {"order": "measured"}, "state log"),

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from aoii_jax._base.durations import parse_number
 from aoii_jax._base.words import refuse
 from aoii_jax._cli.delay_options import FileOptions, SlotOptions
 from aoii_jax._cli.link import LawOptions, law_from
@@ -54,6 +55,29 @@ class GoalOptions:
     preempt: Annotated[
         bool, Option("--preempt", help="Let a new update replace one in flight.")
     ] = False
+
+
+@dataclasses.dataclass
+class WeightOptions:
+    heading = GoalOptions.heading
+    distortion: Annotated[
+        str | None, text("ROWS", 'Weights of the errors, a row for each true state: "0,1;10,0".')
+    ] = None
+    miss: Annotated[
+        list[str] | None, text("STATE=X", "The weight of missing one state. Repeatable.")
+    ] = None
+
+    def argument(self) -> Any:
+        if self.distortion is not None:
+            refuse("does not go with --distortion", miss=self.miss)
+            rows = (row.split(",") for row in self.distortion.split(";"))
+            return [[parse_number("--distortion", cell) for cell in row] for row in rows]
+        weights: dict[str, float] = {}
+        for label, equals, weight in (x.rpartition("=") for x in self.miss or ()):
+            if not equals or label in weights:
+                raise ValueError("--miss takes each state once, with its weight, as in open=10")
+            weights[label] = parse_number("--miss", weight)
+        return weights or None
 
 
 @dataclasses.dataclass
@@ -115,6 +139,7 @@ class QuestionOptions:
     law: LawOptions
     clock: SlotOptions
     goal: GoalOptions
+    weights: WeightOptions
     record: StateOptions
     file: FileOptions
     replay: ReplayOptions
@@ -122,6 +147,7 @@ class QuestionOptions:
 
     def arguments(self) -> dict[str, Any]:
         arguments = given(self.goal, self.replay, self.how)
+        arguments["distortion"] = self.weights.argument()
         with sharing_where(self.record, self.file, self.record.states, self.law.delays):
             arguments["source"] = _source_from(self.source, self.record)
             return arguments | law_from(self.law, self.clock, self.file)

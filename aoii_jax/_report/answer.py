@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from aoii_jax._base import text
+from aoii_jax._model.cost import Distortion
 from aoii_jax._model.rule import Setup, whole
 from aoii_jax._model.sources import Source
 from aoii_jax._report import plain, words
@@ -46,6 +47,9 @@ class Answer:
         rule: the policy case by case, each with its `words`.
         wrong_share: the share of time for which the receiver is wrong.
         mean_spell: the mean length of a wrong spell, in slots.
+        aoii_p99: the AoII, with no weights, that is passed in at most 1% of the slots. NaN with
+            preemption, or where the law or the spells are too long to work it out.
+        error_shares: with a distortion, `[source, estimate]` is the share of time in that error.
         baselines: a `Baseline` each for "threshold_1" (on change), "always", "never" and
             "periodic". With a rule there is also "best_threshold", and with `tau`, "optimal".
         best_timeout: the optimum under the best timeout, whether or not that was asked for.
@@ -76,6 +80,14 @@ class Answer:
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     _findings: Findings
+
+    @property
+    def aoii_p99(self) -> float:
+        return whole(self._findings.errors.aoii_p99)
+
+    @property
+    def error_shares(self) -> np.ndarray | None:
+        return self._findings.errors.error_shares
 
     @property
     def recommended(self) -> "Tuned | None":
@@ -217,6 +229,7 @@ def solve(
     slots: int | None = None,
     seed: int = 0,
     two_way: bool | None = None,
+    distortion: Distortion | None = None,
 ) -> Answer:
     """Find when to transmit, for one source and one link, in float64 and by the route that suits.
 
@@ -249,6 +262,9 @@ def solve(
         seed: for the simulation, the replay and the interval.
         two_way: whether the delays are round trips, so that the rule for a state log is tuned for a
             sender whose acknowledgements may be lost. By default, if the file shows that they are.
+        distortion: what a slot of AoII counts for in each kind of error, as a matrix
+            `[source, estimate]` with a zero diagonal. Or by a state's label, as `{"open": 10}`, the
+            weight of missing it. `aoii` is then the mean of the weight times the age.
 
     Returns:
         An `Answer`: the policy, its `aoii`, `rate` and `cost`, and baselines. It prints in words.

@@ -83,6 +83,10 @@ def details_of(found: Findings) -> dict[str, Any]:
     question, policy, link = found.question, found.policy, found.link
     cost, source = question.cost, question.source
     keys = given(found.condition) | given(policy.evidence)
+    keys["aoii_p99"] = whole(found.errors.aoii_p99)
+    if cost.distortion is not None and found.errors.error_shares is not None:
+        keys["distortion"] = cost.distortion.tolist()
+        keys["error_shares"] = found.errors.error_shares.tolist()
     if found.today is not None:
         keys["on_change_without_timeout"] = given(baseline_of(found.today, cost))
     if found.without_timeout is not None:

@@ -5,6 +5,8 @@ With `details`, it also has every baseline, the model beside the replay, and all
 
 import math
 
+import numpy as np
+
 from aoii_jax._base.text import Block, printable
 from aoii_jax._base.words import named
 from aoii_jax._model.link import Link
@@ -41,7 +43,11 @@ def report(found: Findings, details: bool) -> list[Block]:
     blocks = _for_the_record(found, style)
     if details or not blocks:
         blocks += [*_record(found, style), *_settings(found, style), *_spells(found, style)]
-        blocks += [tables.in_the_model(found, style), *_penalty(found), *_replayed(found, style)]
+        blocks += [tables.in_the_model(found, style), *_penalty(found)]
+        blocks += [
+            *_kinds_of_error(found, found.errors.error_shares, style),
+            *_replayed(found, style),
+        ]
         blocks += [*_timeout_gain(found, style), *trust.simulation(found, style)]
         blocks += [*trust.interval(found, style), *trust.certificate(found, details)]
     return [*blocks, *notes] if details else [*blocks, f"{named('details', True)} says more."]
@@ -73,6 +79,7 @@ def _for_the_record(found: Findings, style: Style) -> list[Block]:
         *recommended.rule_in_words(found, advice, style),
         _replay_title(found, advice.rule.two_way),
         tables.on_the_record(found, found.rivals, style),
+        *_kinds_of_error(found, advice.rule.extremes.error_shares, style),
         recommended.extremes(found, advice, style),
         *recommended.remarks(found, advice, style),
         *([] if style.details or found.link.timeout else _timeout_gain(found, style)),
@@ -129,11 +136,30 @@ def _spells(found: Findings, style: Style) -> list[str]:
     if not policy.spells > 0:
         return []
     style = style._replace(digits=min(style.digits, 3))
-    return [
+    line = (
         f"{'The' if found.replays is None else 'In the model, the'} receiver is wrong "
         f"{style.number(100 * policy.wrong)}% of the time, for "
         f"{style.time(policy.wrong / policy.spells)} at a stretch on average."
+    )
+    if math.isfinite(found.errors.aoii_p99):
+        line += f" The AoII's 99th percentile is {style.clock.time(found.errors.aoii_p99, 3)}."
+    return [line]
+
+
+def _kinds_of_error(found: Findings, shares: np.ndarray | None, style: Style) -> list[str]:
+    """The commonest first."""
+    distortion, labels = found.question.cost.distortion, found.question.source.labels
+    if distortion is None or shares is None:
+        return []
+    pairs = sorted(
+        np.argwhere(~np.eye(len(labels), dtype=bool)).tolist(), key=lambda x: -shares[*x]
+    )
+    lines = [
+        f"  receiver shows {printable(labels[y])}, source is {printable(labels[x])} (weight "
+        f"{distortion[x, y]:g}): {style._replace(digits=2).number(100 * shares[x, y])}%"
+        for x, y in (pairs if style.details else pairs[:MOST_CASES])
     ]
+    return ["The AoII in the table is weighted. The share of time in each kind of error:", *lines]
 
 
 def _penalty(found: Findings) -> list[str]:

@@ -8,11 +8,13 @@ import jax
 from aoii_jax._model.link import Link
 from aoii_jax._model.rule import ON_CHANGE, Rule, Setup
 from aoii_jax._solve.baselines import baselines
+from aoii_jax._solve.errors import Errors, errors_of
 from aoii_jax._solve.intervals import Spread
 from aoii_jax._solve.policy import BestTimeout, Condition, Policy
 from aoii_jax._solve.question import Question
 from aoii_jax._solve.route import Route
 from aoii_jax._solve.routes import routes_for
+from aoii_jax._xla.programs import in_parallel
 
 if TYPE_CHECKING:
     from aoii_jax._solve.recommendation import Recommendation
@@ -43,6 +45,7 @@ class Findings:
     without_timeout: Policy | None  # the optimum with none, if the best was asked for
     condition: Condition | None
     interval: Spread | None
+    errors: Errors
     simulated: Simulated | None = None
     without_coins: Policy | None = None  # if the policy tosses any
     replays: "Replays | None" = None
@@ -116,7 +119,10 @@ def find(question: Question) -> Findings:
         optimum = second_route.optimum(link)
         optimum = optimum._replace(certified=optimum.certified and (best is None or best.is_best))
 
-    compared = baselines(route, link, optimum)
+    rule = optimum.rule if question.tau is None else Rule(question.tau)
+    compared, errors = in_parallel(
+        lambda: baselines(route, link, optimum), lambda: errors_of(question, link, rule)
+    )
     policy = optimum = (second_route or route).completed(link, optimum)
     if question.tau is not None:
         policy = _own_threshold(route, link, question.tau, optimum)
@@ -135,10 +141,10 @@ def find(question: Question) -> Findings:
         without_timeout=without_timeout,
         condition=route.condition(link),
         interval=interval,
-        simulated=_simulated(question, link, policy.rule)
-        if question.method == "simulate"
-        else None,
+        errors=errors,
     )
+    if question.method == "simulate":
+        found = dataclasses.replace(found, simulated=_simulated(question, link, policy.rule))
     if question.log is not None:
         return _on_the_record(route, found)
     if any(case.coins for case in policy.rule.cases()):

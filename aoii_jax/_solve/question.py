@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from aoii_jax._base import checks
 from aoii_jax._base.words import named, refuse, unknown
 from aoii_jax._model.clock import Clock
-from aoii_jax._model.cost import Cost, cost_of
+from aoii_jax._model.cost import Cost, Distortion, cost_of
 from aoii_jax._model.link import Link
 from aoii_jax._model.penalties import Penalty
 from aoii_jax._solve.source import OneSource, fitted_source, source_of
@@ -54,6 +54,11 @@ def _without_effect(budget: float | str | None, cost: Cost, link: Link) -> list[
         found.append(
             f"the budget {budget} is more than one transmission a slot, so it limits nothing{hint}"
         )
+    if cost.distortion is not None and (cost.distortion == 0).sum() > len(cost.distortion):
+        found.append(
+            "the distortion is 0 for some error, which may then last for ever at no cost: the "
+            "AoII that is shown leaves it out"
+        )
     if link.timeout is not None and link.timeout > link.t_max:
         found.append(
             f"no update holds the link past t_max = {link.t_max:,} slots, so a timeout of "
@@ -83,6 +88,7 @@ def ask(
     slots: int | None = None,
     seed: int = 0,
     two_way: bool | None = None,
+    distortion: Distortion | None = None,
 ) -> Question:
     if method is not None and method not in METHODS:
         raise unknown("method", method, METHODS)
@@ -103,7 +109,8 @@ def ask(
             notes.append(f"{proposal.reason} {named('slot')} sets another.")
         one, warnings = fitted_source(log, clock)
 
-    cost = cost_of(clock, price, budget, penalty)
+    one = one if distortion is None else one.by_its_matrix()
+    cost = cost_of(clock, price, budget, penalty).weighted(distortion, one.labels)
     wants_best, given_timeout = timeout_of(timeout, clock)
     link = link_of(law, clock, given_timeout, t_max, one_way)
     if log is not None:

@@ -33,9 +33,11 @@ class Derivatives(NamedTuple):
     by_delay: dict[str, Any]
 
 
-def _of_threshold(tau: float, source: Any, law: DelayLaw, price: Array) -> tuple[Any, Any]:
+def _of_threshold(
+    tau: float, distortion: Any, source: Any, law: DelayLaw, price: Array
+) -> tuple[Any, Any]:
     rate = _markov.transmission_rate(source, law, tau)
-    return _markov.expected_aoii(source, law, tau) + price * rate, tau
+    return _markov.expected_aoii(source, law, tau, distortion=distortion) + price * rate, tau
 
 
 def _cost_function(question: Question) -> tuple[Question, Link, CostFunction]:
@@ -51,7 +53,7 @@ def _cost_function(question: Question) -> tuple[Question, Link, CostFunction]:
             f"the derivatives for {named('tau')} take a price, but no {named('budget')} or "
             f"{named('penalty')}"
         )
-    return question, link, functools.partial(_of_threshold, question.tau)
+    return question, link, functools.partial(_of_threshold, question.tau, question.cost.distortion)
 
 
 def differentiate(question: Question) -> tuple[Question, Link, Derivatives]:

@@ -75,6 +75,12 @@ class OneSource:
         parameters = self.parameters | changes
         return parameters["p"] if self.is_the_papers else SOURCES[self.family].build(**parameters)
 
+    def by_its_matrix(self) -> "OneSource":
+        """So that a symmetric source can have a rule for each wrong pair."""
+        if not self.is_symmetric:
+            return self
+        return source_of_matrix(np.asarray(SOURCES[self.family].build(**self.parameters).matrix))
+
     def as_the_papers(self) -> "OneSource | None":
         """The same source as a bare p, if it is one."""
         if self.is_symmetric or self.states > 2:

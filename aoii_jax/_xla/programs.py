@@ -57,6 +57,8 @@ def _compiled(
     program: Program, static: tuple[Hashable, ...], shapes: Shapes, long: bool, platform: str
 ) -> Program:
     options = quick_to_compile(long or max(map(math.prod, shapes)) > _SMALL, platform)
+    if long and platform == "cpu":  # XLA's default, which XLA_FLAGS may have lowered for the rest
+        options["xla_backend_optimization_level"] = 3
     return jax.jit(tracer(program, static, shapes), compiler_options=options)
 
 

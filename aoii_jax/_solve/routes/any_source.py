@@ -1,6 +1,7 @@
 """Any Markov source, whose best policy is a table with a rule for each wrong pair.
 
-Each program here ends in the same arguments: the matrix, and the law's `pmf`, `lost` and `t_max`.
+Each program here ends in the same arguments: the matrix, the law's `pmf`, `lost` and `t_max`, and
+the distortion if there is one.
 """
 
 import dataclasses
@@ -18,7 +19,7 @@ from aoii_jax._model.arguments import MAX_T_MAX
 from aoii_jax._model.laws import DelayLaw, from_pmf
 from aoii_jax._model.link import Link, shared_width
 from aoii_jax._model.rule import Rule
-from aoii_jax._model.sources import Source, markov
+from aoii_jax._model.sources import markov
 from aoii_jax._solve.budget import Search, spending
 from aoii_jax._solve.intervals import Spread, spread_of
 from aoii_jax._solve.policy import Bound, NoAnswer, Policy
@@ -40,24 +41,28 @@ _MOST_STEPS = 12  # from the last rule, before the search starts afresh
 _COSTLY = 1 << 24  # the work of costing a rule, past which both are halved
 
 
-def _system(matrix: Array, pmf: Array, lost: Array, t_max: Array) -> tuple[Source, DelayLaw]:
-    return markov(matrix), from_pmf(pmf, lost, t_max=t_max)
+def _called(
+    solver: Any, setting: Array, system: Sequence[Array], **options: Any
+) -> dict[str, Array]:
+    matrix, pmf, lost, t_max, *distortion = system
+    law, weights = from_pmf(pmf, lost, t_max=t_max), distortion[0] if distortion else None
+    return dict(solver(markov(matrix), law, setting, distortion=weights, **options)._asdict())
 
 
 def _optimal(m: int, price: Array, *system: Array) -> dict[str, Array]:
-    return dict(_markov.optimal_rule(*_system(*system), price, m=m)._asdict())
+    return _called(_markov.optimal_rule, price, system, m=m)
 
 
 def _of_table(send: Array, *system: Array) -> dict[str, Array]:
-    return dict(_markov.evaluate_rule(*_system(*system), send)._asdict())
+    return _called(_markov.evaluate_rule, send, system)
 
 
 def _of_threshold(tau: Array, *system: Array) -> dict[str, Array]:
-    return dict(_markov.evaluate_threshold(*_system(*system), tau)._asdict())
+    return _called(_markov.evaluate_threshold, tau, system)
 
 
 def _periodic(periods: Array, *system: Array) -> dict[str, Array]:
-    return dict(_markov.periodic(*_system(*system), periods)._asdict())
+    return _called(_markov.periodic, periods, system)
 
 
 def _lengthened(send: np.ndarray, m: int) -> np.ndarray:
@@ -82,7 +87,8 @@ class AnySource(Route):
         self.longest_t_max = widest(len(self.matrix))
         self.delays = shared_width(len(question.link.timeouts))  # or fewer are distinct
         is_long = question.link.longest > max(_WIDTHS[0], 4 * self.delays)
-        self.has_few_delays = is_long and not self.source.has_many_states
+        self.weights = [] if self.cost.distortion is None else [self.cost.distortion]
+        self.has_few_delays = is_long and not (self.source.has_many_states or self.weights)
         # Spare ages and slots then cost little, so the least of each is not worth compiling.
         self.widths, ages = (x[1:] if self.has_few_delays else x for x in (_WIDTHS, _AGES))
         self.ages = sorted({min(m, _MOST_ENTRIES // self.matrix.size) for m in ages})
@@ -97,7 +103,7 @@ class AnySource(Route):
         width = max(min(width, self.longest_t_max), link.t_max)
         system = self.matrix if matrix is None else matrix, link.padded(width), link.lost
         long = m * width * self.matrix.size**2 > _LONG or self.source.has_many_states
-        found = run(program, static, *first, *system, link.t_max, long=long)
+        found = run(program, static, *first, *system, link.t_max, *self.weights, long=long)
         if np.isnan(found["aoii"]):
             raise NoAnswer(
                 "these numbers are beyond the range of float64: use a longer slot or a lower price"
@@ -126,7 +132,7 @@ class AnySource(Route):
         return [self._evaluated(link, rule) for rule in rules]
 
     def periodic(self, link: Link, periods: np.ndarray) -> np.ndarray:
-        system = self.matrix, link.padded(), link.lost, link.t_max
+        system = self.matrix, link.padded(), link.lost, link.t_max, *self.weights
         long = self.source.has_many_states or link.t_max > _WIDTHS[0]
         found = run(_periodic, (), periods, *system, long=long)
         aoii, rate = found["aoii"], found["rate"]
@@ -207,7 +213,7 @@ class AnySource(Route):
         best = optimum or self.optimum(link)
 
         def least(source: Any, law: DelayLaw, limit: Array) -> tuple[Any, Any]:
-            rule = _markov.evaluate_rule(source, law, _table(best))
+            rule = _markov.evaluate_rule(source, law, _table(best), distortion=self.cost.distortion)
             if self.cost.budget is None:
                 return rule.aoii + limit * rule.rate, math.nan
             return rule.aoii + best.price * (rule.rate - limit), math.nan

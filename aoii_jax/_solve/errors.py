@@ -1,0 +1,51 @@
+"""What a policy's mean AoII does not show: its tail, and the time in each kind of error."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from aoii_jax import _markov
+from aoii_jax._markov.sizes import widest
+from aoii_jax._model.laws import from_pmf
+from aoii_jax._model.link import Link, shared_width
+from aoii_jax._model.rule import Rule
+from aoii_jax._model.sources import markov, symmetric
+from aoii_jax._solve.question import Question
+from aoii_jax._xla.programs import run
+
+_SHARE = 0.99
+_LONG = 256  # slots, past which running outlasts compiling
+
+
+class Errors(NamedTuple):
+    aoii_p99: float = math.nan  # NaN if it cannot be worked out
+    error_shares: np.ndarray | None = None  # [source, estimate], if there is a distortion
+
+
+def _errors(by_kind: bool, policy: Array, coin: Array, chain: Array, *law: Array) -> dict[str, Any]:
+    """`chain` is a matrix, or a symmetric source's p and its number of states."""
+    source = markov(chain) if chain.ndim == 2 else symmetric(*chain)
+    delays = from_pmf(law[0], law[1], t_max=law[2])
+    found = {"aoii_p99": _markov.aoii_quantile(source, delays, policy, _SHARE, coin)}
+    if by_kind:
+        found["error_shares"] = _markov.error_shares(source, delays, policy, coin)
+    return found
+
+
+def errors_of(question: Question, link: Link, rule: Rule) -> Errors:
+    source, width = question.source, shared_width(link.t_max)
+    is_too_long = width > widest(3 if source.is_symmetric else source.states)
+    if rule.preempts or is_too_long or (rule.send is None and math.isnan(rule.threshold)):
+        return Errors()
+    policy: Any = rule.threshold
+    if rule.send is not None:  # with one of few lengths, so that answers share a compilation
+        ages = np.arange(max(64, 4 ** math.ceil(math.log(len(rule.send), 4))))
+        policy = rule.send.take(ages, axis=0, mode="clip")
+    chain = (source.p, source.states) if source.is_symmetric else source.matrix
+    numbers = policy, rule.probability, chain, link.padded(), link.lost, link.t_max
+    by_kind, long = question.cost.distortion is not None, width > _LONG or source.has_many_states
+    found = run(_errors, (by_kind,), *numbers, long=long)
+    shares = found["error_shares"] * (1 - np.eye(source.states)) if by_kind else None
+    return Errors(float(found["aoii_p99"]), shares)
