@@ -63,6 +63,8 @@ nav:
       - command-line.md
       - delay-files.md
       - state-logs.md
+      - tuning.md
+      - firmware.md
   - Many systems:
       - library.md
       - timeouts.md

@@ -19,7 +19,8 @@ _LINK = re.compile(r"(?<=\]\()[\w./-]+(?=(?:#[\w-]+)?\))")
 _LISTINGS = {".py": "python", ".toml": "toml"}
 # The top level's names, by the folder that they come from.
 _SECTIONS = {
-    "_solve": "One system, the whole answer",
+    "_report": "One system, the whole answer",
+    "_solve": "Errors",
     "_model": "Sources and delay laws",
     "_symmetric": "Symmetric sources, in closed form",
     "_markov": "Any source",
