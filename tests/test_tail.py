@@ -124,6 +124,8 @@ def test_quantiles_of_millions_of_slots():
         np.log1p(-p * (wrong - 0.01) / spells) / np.log1p(-p)
     )
     assert 5e6 < quantile(5e6, 1 - 1e-9, 0.5) < 5e6 + 20
+    waited = symmetric(0.005, 2, np.full(8, 400.0))[:, 3]  # the skip must stop at the threshold
+    assert quantile(400.0, 1 - 1e-5, 0.5, aj.symmetric(0.005)) == (waited > 1e-5).sum() > 400
     for tau, coin, tail in zip(TAU, COIN, symmetric(0.05, 2).T, strict=True):
         assert quantile(tau, 0.999, coin, aj.symmetric(0.05)) == (tail > 0.001).sum()
 
