@@ -141,7 +141,7 @@ def test_on_a_markov_source_the_recommendation_is_nearly_optimal():
     rule, source, law = answer.recommended, aj.two_state(0.05, 0.2), aj.from_pmf(**LAW)
     exact = aj.evaluate_rule(source, law, np.arange(129)[:, None, None] >= rule.thresholds)
     assert exact.aoii + 10 * exact.rate < 1.05 * aj.optimal_rule(source, law, 10).cost
-    assert rule.basis == "model" and "nearly Markov" in str(answer)
+    assert rule.basis == "model" and "model's optimum" in str(answer)
 
 
 def test_on_blips_among_long_stays_the_tuned_rule_clearly_wins():

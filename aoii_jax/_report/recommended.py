@@ -1,11 +1,13 @@
 """The rule that is recommended for a state log, in words."""
 
-from aoii_jax._base.text import printable
+import numpy as np
+
 from aoii_jax._base.words import named
 from aoii_jax._report.settings import settings
 from aoii_jax._report.tables import Style
 from aoii_jax._solve.driver import Findings
 from aoii_jax._solve.recommendation import Recommendation
+from aoii_jax.states._summary import _not_markov
 
 _FEW_CHANGES = 100
 _LEFT_OVER = 0.9  # a rule that spends less of its budget is explained
@@ -16,14 +18,20 @@ def rule_in_words(found: Findings, advice: Recommendation, style: Style) -> list
     rule, log = advice.rule, found.question.log
     assert log is not None
     lead = "This rule is the best found on this record."
-    if rule.basis == "model":
-        why = "the record is short" if log.changes < _FEW_CHANGES else "the source is nearly Markov"
+    if advice.agrees:
+        lead = "This rule is the best found on this record, and the fitted model's optimum too."
+    elif rule.basis == "model":
+        why = "the source is nearly Markov"
+        if log.changes < _FEW_CHANGES or _not_markov(log):
+            why = "the record has too few of the spells that would tell them apart"
         lead = (
             "This rule is the fitted model's optimum. Held out, the best found on this record did "
-            f"no better, as happens when {why}."
+            f"no better: {why}."
         )
     lines = [lead, *settings(rule._setup.rule, log.states, style.clock, style.details)]
     timeout = style.clock.time(rule._setup.link.t_max)
+    if not np.isfinite(rule.thresholds).any():
+        return lines
     if rule.two_way:
         lines.append(
             f"After {timeout} with no acknowledgement, resend the present state until one comes."
@@ -39,7 +47,7 @@ def extremes(found: Findings, advice: Recommendation, style: Style) -> str:
         clock.time(x, 3) for x in (worst.spell_p95, worst.spell_p99, worst.longest_spell)
     )
     missed = [
-        f"{worst.missed[x]:,.0f} of {worst.spells[x]:,} {printable(labels[x])}"
+        f"{worst.missed[x]:,.0f} of {worst.spells[x]:,} {labels[x]!r}"
         for x in (-worst.missed).argsort()[: None if style.details else _MOST_STATES]
     ]
     line = (
@@ -56,7 +64,7 @@ def remarks(found: Findings, advice: Recommendation, style: Style) -> list[str]:
     rule, budget, lines = advice.rule, found.question.cost.budget, []
     if budget and rule.rate < _LEFT_OVER * budget:
         why = "more updates would not lower the AoII"
-        if rule.basis == "model":
+        if rule.basis == "model" and not advice.agrees:
             why = "the rules that spend more did no better held out"
         elif advice.next_rate is not None:
             why = (

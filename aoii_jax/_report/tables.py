@@ -48,7 +48,7 @@ def style_of(found: Findings, details: bool) -> Style:
         spread = (interval.high - interval.low) / interval.high
         digits = 2 if spread > 0.03 else 3 if spread > 0.003 else 4
     rate = found.recommendation.rule.rate if found.recommendation else found.policy.rate
-    clock = found.question.clock.suited_to(rate)
+    clock = found.question.clock.suited_to(rate or found.baselines["threshold_1"].rate)
     return Style(clock, 6 if details else digits, details)
 
 
@@ -97,11 +97,13 @@ def _table(found: Findings, rows: dict[str, Figures], style: Style) -> TextTable
     cost, clock = found.question.cost, style.clock
     header = ["policy", f"AoII ({clock.unit})", f"sent {clock.rate_name}"]
     if cost.name == "cost":
-        header.append("cost")
+        header.append("cost (slots)" if clock.slot and cost.penalty is None else "cost")
     cells = []
     for name, row in rows.items():
         numbers = style.number(row.aoii * clock.units_per_slot), style.rate(row.rate)
-        fits = cost.fits(row.rate - 2 * getattr(row, "rate_stderr", 0))
+        # In a replay, luck and a clock's extra tick at the start can pass a budget by a hair.
+        error = getattr(row, "rate_stderr", None)
+        fits = cost.fits(row.rate if error is None else 0.999 * row.rate - 2 * error)
         cells.append([name, *numbers, style.number(row.cost)][: len(header)])
         cells[-1].append("" if fits else "over budget")
     return TextTable([*header, ""], cells)

@@ -48,6 +48,14 @@ class _Senders(NamedTuple):
     turn: Array  # of the next delay: each rule's own, or one for all
 
 
+def _each(table: Array, rows: Int[Array, " rule"]) -> Array:
+    """`table[rows[i], i]` for each rule i, or `table[rows[i]]` if it is the same for all rules."""
+    if len(table) == 2:  # which is quicker than looking each one up
+        return jnp.where(rows == 0, table[0], table[1])
+    places = rows if table.ndim == 1 else rows * len(rows) + jnp.arange(len(rows))
+    return table.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def _sender(
     course: Course, waits: Float[Array, "source estimate rule"], timeouts: Array, in_order: bool
 ) -> tuple[Float[Array, "spell rule"], Float[Array, "block rule"]]:
@@ -67,7 +75,7 @@ def _sender(
             at, due, arrival, sent = carry
             now, shown = jnp.maximum(at.free_at, begin), jnp.where(due, at.shown_then, at.shown)
             since = jnp.where(due, seen_at(now, shown, at.since), at.since)
-            start = jnp.where(at.unsure, now, jnp.maximum(now, since + waits[state, shown, rules]))
+            start = jnp.where(at.unsure, now, jnp.maximum(now, since + _each(waits[state], shown)))
             sends, delay = due & (start < end), course.delays[at.turn]
             in_time = delay <= timeouts
             arrives = sends & (in_time | course.two_way)
@@ -134,7 +142,7 @@ def _receiver(course: Course, arrivals: Array, successors: Array) -> Float[Array
         def stretch(now: Array, until: Array, estimate: Array, age: Array) -> tuple[Array, Array]:
             """The AoII summed over slots in which nothing changes, and its value in the last."""
             slots, is_wrong = until - now, estimate != state
-            total = course.weights[state, estimate] * slots * (age + (slots + 1) / 2)
+            total = _each(course.weights[state], estimate) * slots * (age + (slots + 1) / 2)
             return total, jnp.where(is_wrong | (slots == 0), age + slots, 0)
 
         def delivery(carry: Any) -> Any:
@@ -142,9 +150,9 @@ def _receiver(course: Course, arrivals: Array, successors: Array) -> Float[Array
             arrives = arrival < end
             until = jnp.where(arrives, arrival, now)
             more, age = stretch(now, until, estimate, age)
-            estimate = jnp.where(arrives, course.states[coming], estimate)
-            coming = jnp.where(arrives, successors[coming, rules], coming)
-            return estimate, age, coming, arrivals[coming, rules], until, total + more
+            estimate = jnp.where(arrives, _each(course.states, coming), estimate)
+            coming = jnp.where(arrives, _each(successors, coming), coming)
+            return estimate, age, coming, _each(arrivals, coming), until, total + more
 
         *at, totals = carry
         start = *at, jnp.full(len(rules), course.begins[index]), jnp.zeros(len(rules))

@@ -19,6 +19,7 @@ from aoii_jax._xla.programs import in_parallel
 if TYPE_CHECKING:
     from aoii_jax._solve.recommendation import Recommendation
     from aoii_jax._solve.record import Replays
+    from aoii_jax.states._tuning import Tuner
 
 MAIN_BASELINES = ("optimal", "threshold_1", "periodic")  # which a brief answer shows
 
@@ -94,34 +95,56 @@ def _simulated(question: Question, link: Link, rule: Rule) -> Simulated:
     return Simulated(*map(float, (run.aoii, run.rate, cost, run.aoii_stderr, run.rate_stderr)))
 
 
-def _on_the_record(route: Route, found: Findings) -> Findings:
+def _tuner(question: Question) -> "Tuner | None":
+    if question.log is None or not question.link.delivers:
+        return None
+    from aoii_jax._solve.recommendation import first_search
+
+    return first_search(question)
+
+
+def _on_the_record(route: Route, found: Findings, tuner: "Tuner | None") -> Findings:
     from aoii_jax._solve.recommendation import recommend
     from aoii_jax._solve.record import replays_of
 
     question, setup = found.question, found.setup
-    replays = rivals = replays_of(question, setup, found.baselines)
-    advice = recommend(route, setup, found.optimum) if setup.link.delivers else None
-    if advice is not None and advice.rule.two_way:
+
+    def replayed() -> "tuple[Replays, Replays]":
+        replays = replays_of(question, setup, found.baselines)
+        if tuner is None or not tuner.setup.link.two_way:
+            return replays, replays
         shown = {name: x for name, x in found.baselines.items() if name in MAIN_BASELINES}
-        link = dataclasses.replace(setup.link, two_way=True)
-        rivals = replays_of(question, setup._replace(link=link), shown)
+        two_way = setup._replace(link=dataclasses.replace(setup.link, two_way=True))
+        return replays, replays_of(question, two_way, shown)
+
+    advice, (replays, rivals) = in_parallel(
+        lambda: tuner and recommend(route, tuner, setup.link, found.optimum), replayed
+    )
     return dataclasses.replace(found, replays=replays, recommendation=advice, rivals=rivals)
 
 
 def find(question: Question) -> Findings:
+    """Steps that do not need each other run side by side, since much of each is compiling."""
     route, second_route = routes_for(question)
-    question, chooses = route.question, question.wants_best_timeout
-    uncut = question.link.with_timeout(None)
-    without_timeout = route.optimum(question.link) if chooses and route.is_quick else None
-    link, optimum, best = optimum_of(route)
-    interval = route.interval(link, optimum, best.ranked if best else ())
+    question, uncut = route.question, question.link.with_timeout(None)
+
+    def solved() -> tuple[Policy | None, Link, Policy, BestTimeout | None]:
+        compares = question.wants_best_timeout and route.is_quick
+        return route.optimum(question.link) if compares else None, *optimum_of(route)
+
+    (without_timeout, link, first, best), tuner = in_parallel(solved, lambda: _tuner(question))
+    optimum = first
     if second_route is not None:
         optimum = second_route.optimum(link)
         optimum = optimum._replace(certified=optimum.certified and (best is None or best.is_best))
 
     rule = optimum.rule if question.tau is None else Rule(question.tau)
-    compared, errors = in_parallel(
-        lambda: baselines(route, link, optimum), lambda: errors_of(question, link, rule)
+    compared, (errors, interval) = in_parallel(
+        lambda: baselines(route, link, optimum),
+        lambda: (
+            errors_of(question, link, rule),
+            route.interval(link, first, best.ranked if best else ()),
+        ),
     )
     policy = optimum = (second_route or route).completed(link, optimum)
     if question.tau is not None:
@@ -146,7 +169,7 @@ def find(question: Question) -> Findings:
     if question.method == "simulate":
         found = dataclasses.replace(found, simulated=_simulated(question, link, policy.rule))
     if question.log is not None:
-        return _on_the_record(route, found)
+        return _on_the_record(route, found, tuner)
     if any(case.coins for case in policy.rule.cases()):
         (without_coins,) = route.evaluate(link, [policy.rule.without_coins()])
         return dataclasses.replace(found, without_coins=without_coins)

@@ -8,7 +8,7 @@ import numpy as np
 
 from aoii_jax._base.progress import working_on
 from aoii_jax._model.link import Link
-from aoii_jax._model.rule import Rule, Setup
+from aoii_jax._model.rule import ON_CHANGE, Rule, Setup
 from aoii_jax._simulation.candidates import BLOCKS
 from aoii_jax._solve.policy import NoAnswer, Policy
 from aoii_jax._solve.question import Question
@@ -21,12 +21,13 @@ from aoii_jax.states._slots import finer_slot
 from aoii_jax.states._tuning import HeldOut, Tuned, Tuner
 
 _AS_WELL = 1.02  # the model's rule may cost this much more, and still be preferred
-_BRIEF_ERRORS = 3  # a mean age, in slots, below which rounding to whole slots matters
+_BRIEF_ERRORS = 1.5  # a mean age, in slots, below which rounding to whole slots matters
 
 
 class Recommendation(NamedTuple):
     rule: Tuned
     other: HeldOut  # of the way of choosing that was not taken
+    agrees: bool  # whether the two ways chose rules with the same figures
     next_rate: float | None  # of the next better rule that was found, if there is one
     finer_slot: str | None  # to try, if the slot's rounding sets the AoII
     tuner: Tuner
@@ -65,14 +66,22 @@ def _finer_slot(question: Question, rule: Tuned) -> str | None:
     return finer_slot(question.log, measured.given, slot, measured.is_halved)
 
 
-def recommend(route: Route, setup: Setup, optimum: Policy) -> Recommendation:
-    question, cost = route.question, route.cost
+def first_search(question: Question) -> Tuner:
+    """As much of the tuning as does not need the model's rule."""
     assert question.log is not None
-    two_way = setup._replace(link=with_acknowledgements(setup.link, question.two_way))
-    tuner = Tuner(question.log, two_way, question.wants_best_timeout, question.order, question.seed)
+    link = with_acknowledgements(question.link, question.two_way)
+    setup = Setup(ON_CHANGE, question.clock, link, question.cost, question.log.states)
+    tuner = Tuner(question.log, setup, question.wants_best_timeout, question.order, question.seed)
+    for search in (tuner.whole, *tuner.folds):
+        search.improve(question.cost)
+    return tuner
+
+
+def recommend(route: Route, tuner: Tuner, link: Link, optimum: Policy) -> Recommendation:
+    question, cost = route.question, route.cost
     working_on("fitting the model without each block of the record")
-    models = list(map(tuner.candidate, _refitted(route, setup.link, optimum)))
-    model = tuner.candidate(dataclasses.replace(optimum.rule, timeout=setup.link.timeout))
+    models = list(map(tuner.candidate, _refitted(route, link, optimum)))
+    model = tuner.candidate(dataclasses.replace(optimum.rule, timeout=link.timeout))
     best, figures = tuner.best([model])
     tuned_held_out, model_held_out = tuner.cross_validated(models), tuner.held_out(models)
 
@@ -91,4 +100,5 @@ def recommend(route: Route, setup: Setup, optimum: Policy) -> Recommendation:
     aoii, rate = search.figures.T
     dearer = rate[(rate > cost.most_rate) & (aoii < 0.99 * rule.aoii)]
     next_rate = float(dearer[0]) if len(dearer) else None
-    return Recommendation(rule, other, next_rate, _finer_slot(question, rule), tuner)
+    agrees = rule.basis == "model" and (rule.aoii, rule.rate) == (figures.aoii, figures.rate)
+    return Recommendation(rule, other, agrees, next_rate, _finer_slot(question, rule), tuner)
