@@ -117,10 +117,11 @@ def _on_the_record(route: Route, found: Findings, tuner: "Tuner | None") -> Find
         two_way = setup._replace(link=dataclasses.replace(setup.link, two_way=True))
         return replays, replays_of(question, two_way, shown)
 
-    advice, (replays, rivals) = in_parallel(
-        lambda: tuner and recommend(route, tuner, setup.link, found.optimum), replayed
+    advice, both = in_parallel(
+        lambda: None if tuner is None else recommend(route, tuner, setup.link, found.optimum),
+        replayed,
     )
-    return dataclasses.replace(found, replays=replays, recommendation=advice, rivals=rivals)
+    return dataclasses.replace(found, replays=both[0], recommendation=advice, rivals=both[1])
 
 
 def find(question: Question) -> Findings:
@@ -132,14 +133,15 @@ def find(question: Question) -> Findings:
         compares = question.wants_best_timeout and route.is_quick
         return route.optimum(question.link) if compares else None, *optimum_of(route)
 
-    (without_timeout, link, first, best), tuner = in_parallel(solved, lambda: _tuner(question))
+    model, tuner = in_parallel(solved, lambda: _tuner(question))
+    without_timeout, link, first, best = model
     optimum = first
     if second_route is not None:
         optimum = second_route.optimum(link)
         optimum = optimum._replace(certified=optimum.certified and (best is None or best.is_best))
 
     rule = optimum.rule if question.tau is None else Rule(question.tau)
-    compared, (errors, interval) = in_parallel(
+    compared, spreads = in_parallel(
         lambda: baselines(route, link, optimum),
         lambda: (
             errors_of(question, link, rule),
@@ -163,8 +165,8 @@ def find(question: Question) -> Findings:
         best_timeout=best or route.best_timeout(question.link),
         without_timeout=without_timeout,
         condition=route.condition(link),
-        interval=interval,
-        errors=errors,
+        errors=spreads[0],
+        interval=spreads[1],
     )
     if question.method == "simulate":
         found = dataclasses.replace(found, simulated=_simulated(question, link, policy.rule))
