@@ -64,6 +64,12 @@ TOOLS = {
         "Timeout",
         "3 packets transmitted, 2 packets received,  33% unanswered (0 extra)",
     ),
+    "hrping": (
+        f"Pinging gw.example [{HOST}]\nwith 32 bytes data (60 bytes IP):",
+        f"From {HOST}: bytes=60 seq=001a TTL=55 ID=1b2f time={{}}ms",
+        "Timeout waiting for seq=001b",
+        "Packets: sent=3, rcvd=2, error=0, lost=1 (33.3% loss) in 1.5 sec",
+    ),
     "paping": (
         f"Connecting to {HOST} on TCP 22:",
         f"Connected to {HOST}: time={{}}ms protocol=TCP port=22",
@@ -129,8 +135,58 @@ def test_flent_is_read_before_resampling():
     for options in ({"host": "Ping (ms) ICMP"}, {"column": "results.Ping (ms) ICMP"}):
         np.testing.assert_array_equal(read(text, **options).values, [11, 10, 11, nan, nan, 10, 11])
     assert (read(text).delivered, read(text).lost) == (6, 3)
-    with pytest.raises(ValueError, match="only resampled"):
-        read(json.dumps(file))
+    file["metadata"]["HOST"] = HOST
+    assert read(json.dumps(file | {"raw_values": raw}), host=HOST).lost == 3
+
+
+@pytest.mark.parametrize("raw", [{}, {"raw_values": {"Ping (ms) ICMP": [{"t": 1, "val": 9}]}}])
+def test_flent_without_numbered_probes_is_read_with_a_warning(raw):
+    file = {"metadata": {}, "results": {"Ping (ms) ICMP": [10, None, 12]}, "x_values": [0, 1, 2]}
+    samples = read(json.dumps(file | raw))
+    np.testing.assert_array_equal(samples.values, [10, nan, 12])
+    assert "losses may be hidden" in doubts(samples)[0]
+
+
+@pytest.mark.parametrize(
+    "sent, received",
+    [
+        (
+            "ICMP [10.0.0.2 > {0} Echo request (type=8/code=0) id=7 seq={1}] IP [ttl=64 id=4 ]",
+            "ICMP [{0} > 10.0.0.2 Echo reply (type=0/code=0) id=7 seq={1}] IP [ttl=60 id=9 ]",
+        ),
+        ("TCP 10.0.0.2:999 > {0}:80 S ttl=64 seq=5", "TCP {0}:80 > 10.0.0.2:999 SA ttl=9 seq=8{1}"),
+        ("Starting TCP Handshake > {0}:80", "Handshake with {0}:80 completed"),
+    ],
+)
+def test_nping(sent, received):
+    lines = [
+        f"SENT (0.0100s) {sent.format(HOST, 1)}",
+        f"RCVD (0.0141s) {received.format(HOST, 1)}",
+        f"SENT (1.0100s) {sent.format(HOST, 2)}",
+        "RCVD (1.0110s) ICMP [10.0.0.1 > 10.0.0.2 Network unreachable (type=3/code=0) ]",
+        f"SENT (2.0100s) {sent.format(HOST, 3)}",
+        f"RCVD (2.0165s) {received.format(HOST, 3)}",
+        "Nping done: 1 IP address pinged in 3.05 seconds",
+    ]
+    np.testing.assert_array_equal(read("\n".join(lines)).values, [4.1, nan, 6.5])
+
+
+@pytest.mark.parametrize(
+    "text, column",
+    [
+        ('1,"a\nb",5 ms\n2,c,7 ms\n3,d,9 ms\n', 3),
+        ('"a\n\n""b""\n";5 ms\nc;7 ms\nd;9 ms\n', 2),
+        ('"the\nnote","delay\n(ms)"\na,5\nb,7\nc,9\n', None),
+        ('size 3",5 ms\nsize 4",7 ms\nc,9 ms\n', 2),
+    ],
+)
+def test_a_first_row_may_run_over_several_lines(text, column):
+    assert read(text, column=column).values.tolist() == [5, 7, 9]
+
+
+def test_a_failure_is_reported_once():
+    samples = read("rtt_ms,error,error_code\n5,,\n9,timeout,1050\n7,,\n")
+    assert (samples.lost, len(doubts(samples))) == (1, 1)
 
 
 @pytest.mark.parametrize("size", [1, 70, 700])

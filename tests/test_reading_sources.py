@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 import zipfile
+from datetime import timedelta
 
 import numpy as np
 import openpyxl
@@ -61,6 +62,25 @@ LOGS = {
     "parquet": lambda: parquet(LOG.set_axis(np.arange(12) ** 2), row_group_size=5),
     "parquet, zoned": lambda: parquet(pd.DataFrame({"x": DOOR}, TIMES.tz_localize("+02:00"))),
     "xlsx": lambda: workbook(["Back door"], [], list(LOG), *LOG.values.tolist(), cover=True),
+    "xlsx, date and time": lambda: workbook(
+        ["Date", "Time", "State"], *zip(TIMES.date, TIMES.time, DOOR.tolist(), strict=True)
+    ),
+    "date and time": lambda: LOG.assign(date=TIMES.normalize(), time=TIMES.time),
+    "list of records": lambda: LOG.to_dict("records"),
+    "json of InfluxDB": lambda: as_json(
+        {
+            "results": [
+                {"series": [{"columns": list(LOG), "values": LOG.astype(str).values.tolist()}]}
+            ]
+        }
+    ),
+    "json of Zigbee2MQTT": lambda: as_json(
+        [
+            {"last_seen": x["time"], "contact": x["state"], "update": {"state": "idle"}}
+            for x in records(LOG)
+        ]
+    ),
+    "HOBO": lambda: LOG.rename(columns={"state": "State (LGR S/N: 7)"}),
     "json lines": lambda: io.StringIO(LOG.to_json(orient="records", lines=True, date_format="iso")),
     "json array": lambda: as_json(records(LOG)),
     "json arrays": lambda: as_json([records(LOG)]),
@@ -94,6 +114,9 @@ def test_an_array_of_states_has_no_times_and_nan_is_no_reading():
         (pd.Series(RTT, TIMES[:4]), "ms"),
         (pd.to_timedelta(pd.Series(RTT), "ms"), None),
         (np.array(RTT, np.float32), "ms"),
+        (np.ma.masked_equal([12.5, 99, 0.1, 30], 99), "ms"),
+        (pd.to_timedelta(pd.Series(RTT), "ms").convert_dtypes(dtype_backend="pyarrow"), None),
+        ([timedelta(milliseconds=x) if x == x else None for x in RTT], None),
         ([12.5, None, 0.1, 30], "ms"),
         (io.StringIO("rtt_ms\n12.5\nlost\n0.1\n30\n"), None),
         (parquet(PROBES), None),
@@ -104,6 +127,17 @@ def test_an_array_of_states_has_no_times_and_nan_is_no_reading():
 def test_delays_from_any_source(source, unit):
     samples = delays.read(source, unit=unit)
     np.testing.assert_allclose(samples.values * float(1000 * samples.unit), RTT, rtol=1e-15)
+
+
+def test_the_counts_of_a_series_are_a_histogram():
+    samples = delays.read(pd.Series([5, 5, 8, 5, 12], name="rtt").value_counts(), unit="ms")
+    assert (samples.kind, samples.delivered, samples.mean_ms) == ("histogram", 5, 7)
+
+
+def test_a_column_may_be_given_by_the_stem_of_its_title():
+    frame = pd.DataFrame({"data.value": [1, 2], "Wait, ms (S/N: 7)": [3, 4], "a.1": [5, 6]})
+    for column, mean in (("value", 1.5), ("wait", 3.5), (1, 1.5)):
+        assert delays.read(frame, column=column, unit="ms").mean_ms == mean
 
 
 def test_whole_nanoseconds_stay_exact_beside_a_missing_one():

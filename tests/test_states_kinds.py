@@ -139,6 +139,45 @@ def test_several_series_are_noticed_under_any_title(interleaved):
     assert {name: log.changes for name, log in each.items()} == {"north": 200, "south": 199}
 
 
+@pytest.mark.parametrize("title, names", [("wing", ["north", "south"]), ("metadata_id", "79")])
+def test_series_are_noticed_though_no_time_repeats(title, names):
+    random = np.random.default_rng(1)
+    samples = [(i + k / 2, x, i // (7 + 4 * k) % 2) for k, x in enumerate(names) for i in range(60)]
+    moments = np.sort(random.uniform(0, 900, (2, 20)))
+    changes = [(t, x, i % 2) for k, x in enumerate(names) for i, t in enumerate(moments[k])]
+    for rows, expected in ((samples, [8, 5]), (changes, [19, 19])):
+        text = f"time,{title},state\n" + "".join(f"{at(t)},{x},{y}\n" for t, x, y in sorted(rows))
+        with pytest.raises(ValueError, match=f"'{title}' names 2 entities"):
+            read(text)
+        each = read_each(io.StringIO(text))
+        assert [each[x].changes for x in names] == expected
+
+
+def test_a_column_of_words_beside_one_series_does_not_split_it():
+    random = np.random.default_rng(2)
+    for size in [10, 20, 40, 200] * 10:
+        sticky = np.cumsum(random.random(size) < 0.3) % 2
+        for moments, cells in (
+            (np.arange(size), sticky),
+            (np.cumsum(random.exponential(5, size)), np.arange(size) % 2),
+        ):
+            for words in (
+                random.integers(3, size=size),  # who was there
+                np.arange(size) % 7,  # the day of the week
+                cells ^ (random.random(size) < 0.1),  # a second opinion
+            ):
+                rows = zip(moments.tolist(), words, cells, strict=True)
+                log = read("time,by,state\n" + "".join(f"{at(t)},w{x},{y}\n" for t, x, y in rows))
+                assert log.rows == size
+
+
+def test_sensors_of_several_kinds_may_share_a_column():
+    rows = (f"{at(m)} M1 {x}\n{at(m + 0.1)} T1 {m}.5\n{at(m + 0.2)} D1 AJAR\n" for m, x in SWITCHES)
+    text = "".join(rows)
+    assert minutes(read(text, entity="M1")) == {"OFF": 26, "ON": 6}
+    assert minutes(read(text, entity="T1", above=11)) == {"<=11": 12, ">11": 20}
+
+
 def test_one_series_is_not_split():
     rows = [f"{at(i)},{i // 3 % 2},{'ab'[i // 12]},{i % 2}\n" for i in range(24)]
     log = read("time,state,file,lux\n" + "".join(rows[12:] + rows[:12]))

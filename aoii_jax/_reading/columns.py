@@ -67,11 +67,13 @@ def best_titled(
 def place_of(table: Table, choice: str | int) -> int | None:
     """The place of the column that a user gave, by title or by number from 1.
 
-    The title may be given whole, without what it has in brackets, or without its unit.
+    The title may be given whole, without what it has in brackets or after a comma, without its
+    unit, or without the outer keys of a nested record.
     """
     titles = [tidy(title) for title in table.header or []]
     short = [re.sub(r"\s*[(\[].*", "", title) for title in titles]
-    for candidates in (titles, short, list(map(without_unit, table.header or []))):
+    stems = [re.sub(r",.*|^.*\.(?=[a-z_])", "", title) for title in short]
+    for candidates in (titles, short, list(map(without_unit, table.header or [])), stems):
         if candidates.count(tidy(str(choice))) == 1:
             return candidates.index(tidy(str(choice)))
     is_number = str(choice).isdecimal() and 1 <= int(choice) <= table.width

@@ -4,6 +4,7 @@ Their values become text, a batch at a time, so that they are read by the same r
 A missing value is a blank cell. A column of durations gains its unit in its title.
 """
 
+import datetime
 import importlib
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -35,14 +36,20 @@ def _as_cells(values: np.ndarray) -> list[str]:
 
 def _as_array(column: Any) -> np.ndarray:
     if hasattr(column, "isna") and not isinstance(column.dtype, np.dtype):  # pandas' own types
-        return np.asarray(column.to_numpy("M8[ns]" if column.dtype.kind == "M" else object))
-    return np.asarray(column)
+        kind = column.dtype.kind
+        return np.asarray(column.to_numpy(f"{kind}8[ns]" if kind in "Mm" else object))
+    array = np.asarray(column.tolist() if hasattr(column, "filled") else column)  # a masked array
+    first = next((x for x in array.flat if x is not None), None)
+    return array.astype("m8[ns]") if isinstance(first, datetime.timedelta) else array
 
 
 def _titled_columns(data: Any) -> list[tuple[Any, Any]]:
     """Each column with its title, which is None in a plain array."""
     if isinstance(data, Mapping) or (hasattr(data, "columns") and hasattr(data, "items")):
         return list(data.items())
+    if isinstance(data, list) and set(map(type, data)) == {dict}:
+        keys = dict.fromkeys(key for record in data for key in record)
+        return [(key, [record.get(key) for record in data]) for key in keys]
     if names := getattr(data, "column_names", None) or getattr(data, "columns", None):
         return [(name, data[name]) for name in names]  # Arrow and Polars
     if (array := _as_array(data)).dtype.names:
@@ -59,12 +66,13 @@ class FrameTable(Table):
 
     def __init__(self, data: Any) -> None:
         columns, index = _titled_columns(data), getattr(data, "index", None)
-        given: dict[str, int] = {"column": 1} if len(columns) == 1 else {}
+        # The result of value_counts() is a histogram, with the values in its index.
+        given = {"column": 1} if len(columns) == 1 and columns[0][0] != "count" else {}
         # pandas numbers the rows itself, and leaves holes in those numbers where rows are dropped.
         levels = [index.get_level_values(i) for i in range(getattr(index, "nlevels", 0))]  # type: ignore[union-attr]
         for level in levels:
             is_whole = level.dtype.kind == "i" and (level[:1] < 1e8).all()
-            if level.name or not is_whole or (given and (np.diff(level) != 1).any()):
+            if level.name or not is_whole or (len(columns) == 1 and (np.diff(level) != 1).any()):
                 columns.append((level.name or "index", level))
         if given and len(columns) == 2:
             given["time"] = 2

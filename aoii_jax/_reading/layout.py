@@ -9,6 +9,7 @@ from typing import NamedTuple
 from aoii_jax._base.durations import UNITS
 from aoii_jax._base.words import named
 from aoii_jax._reading.cells import parse_number, tidy
+from aoii_jax._reading.text import LINE_BREAK
 from aoii_jax._reading.times import is_time
 from aoii_jax._reading.titles import unit_in, words
 
@@ -38,6 +39,12 @@ class TextLayout(NamedTuple):
     def is_padded(self) -> bool:
         """Then a blank cell cannot be seen."""
         return self.delimiter in (_SPACES, _TABS)
+
+
+def under_header(delimiter: str, titles: Sequence[str], line: tuple[int, str]) -> TextLayout:
+    """The layout of a table whose header is this line."""
+    header = [title.replace(LINE_BREAK, " ").strip() for title in titles]
+    return TextLayout(delimiter, len(header), header, line[0] + 1 + line[1].count(LINE_BREAK))
 
 
 def _is_unit(cell: str) -> bool:
@@ -173,16 +180,16 @@ def _with_delimiter(
     with_unit = [i for i in above if any(unit_in(cell) or _is_unit(cell) for cell in rows[i])]
     titled = [i for i in above if names_columns(i)]
     at = (with_unit or titled or above)[-1] if width == 1 or titled else above[-1]
-    header = [cell.strip() for cell in rows[at]]
+    header = rows[at]
     if at - 1 in above and all(_is_unit(cell) or not words(cell) for cell in header):
         header = [
-            f"{title} {unit}".strip() for title, unit in zip(rows[at - 1], header, strict=False)
+            f"{title} {unit.strip()}" for title, unit in zip(rows[at - 1], header, strict=False)
         ]
-    return TextLayout(delimiter, len(header), header, head[at][0] + 1)
+    return under_header(delimiter, header, head[at])
 
 
 def _of_words(head: Sequence[tuple[int, str]], known: Vocabulary) -> TextLayout:
-    """A table with no cell that is surely data. A first row is its header if it never recurs."""
+    """A table with no cell that is surely data. Only a known title shows its header."""
     head = [x for x in head if not is_comment(x[1])] or head
     for delimiter in ("\t", ";", "|", ",", _ONE_COLUMN):
         rows = [cells_of(line, delimiter) for _, line in head]
@@ -190,11 +197,8 @@ def _of_words(head: Sequence[tuple[int, str]], known: Vocabulary) -> TextLayout:
         if width > 1:
             break
     at = next(i for i, row in enumerate(rows) if len(row) == width)
-    first = [cell.strip() for cell in rows[at]]
-    later = {tidy(cell) for row in rows[at + 1 :] for cell in row}
-    is_new = later and later.isdisjoint(map(tidy, first))
-    if is_new and (width > 1 or known.is_title(first[0])):
-        return TextLayout(delimiter, width, first, head[at][0] + 1)
+    if any(map(known.is_title, rows[at])):
+        return under_header(delimiter, rows[at], head[at])
     return TextLayout(delimiter, width, None, head[at][0])
 
 

@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 from aoii_jax._reading.frames import FrameTable, ParquetTable
 from aoii_jax._reading.shipped import stand_in
 from aoii_jax._reading.table import Table
-from aoii_jax._reading.text import encoding_of, wide_or_marked
+from aoii_jax._reading.text import LINE_BREAK, encoding_of, wide_or_marked
 
 File: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str] | ArrayLike | Mapping[str, ArrayLike]
 
@@ -31,6 +31,7 @@ MAX_LINE = 10_000
 _BLOCK = 1 << 20
 _CHARACTERS = 1 << 16
 HEAD, _MOST_COMMENTS = 200, 5000
+_ROW = re.compile(r'(?:[^"\n]++|(?<![^,;\t\n])"(?:[^"]|""){0,1000}+"(?![^,;\t\n])|")*+\n?')
 _COLOUR = re.compile(r"\x1b\[[\d;?]*[A-Za-z]")
 _FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
 _LOOKALIKES = {0xA0: " ", 0x202F: " ", 0x3000: " ", 0xFEFF: ""} | {
@@ -119,11 +120,16 @@ class Text:
 
     @functools.cached_property
     def head(self) -> list[tuple[int, str]]:
-        """The first lines that are not empty, with their numbers."""
+        """The first lines that are not empty, with their numbers.
+
+        Those that a quoted cell runs over count as one, with LINE_BREAK between them.
+        """
+        rows, ahead = itertools.tee(x[0] for y in self.blocks(True) for x in _ROW.finditer(y))
+        numbers = itertools.accumulate((row.count("\n") for row in ahead), initial=1)
         filled = (
-            (number, line.strip("\n")[:MAX_LINE])
-            for number, line in enumerate(self.lines(long_lines=True), 1)
-            if line.strip(' \t\n,;"\x1a')
+            (number, row.strip("\n")[:MAX_LINE].replace("\n", LINE_BREAK))
+            for number, row in zip(numbers, rows, strict=False)
+            if row.strip(' \t\n,;"\x1a')
         )
         # Comments do not count, since there may be any number above a table.
         first, count = itertools.islice(filled, _MOST_COMMENTS), itertools.count()

@@ -42,6 +42,11 @@ class Unfolder:
         return lists if is_alone else [x for x in lists if self._holds_rows(x, flat[x])]
 
     def rows(self, record: Any, depth: int = 4) -> Iterator[Any]:
+        match record:
+            case {"columns": [str(), *_] as titles, "values": [list(), *_] as rows}:  # InfluxDB's
+                names = flattened({x: record[x] for x in ("name", "tags") if x in record})
+                yield from (names | dict(zip(titles, x, strict=False)) for x in rows)
+                return
         flat = flattened(record) if isinstance(record, dict) and depth else {}
         if not (wanted := self._lists_of_rows(flat)):
             yield record

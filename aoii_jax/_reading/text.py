@@ -2,6 +2,8 @@
 
 import codecs
 
+LINE_BREAK = "\v"  # stands for one inside a cell
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

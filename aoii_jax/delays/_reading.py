@@ -9,7 +9,6 @@ from aoii_jax._reading.documents import JsonValues, is_json
 from aoii_jax._reading.opening import HEAD, File, Text, opened
 from aoii_jax._reading.opening import MAX_BYTES as MAX_BYTES
 from aoii_jax._reading.opening import MAX_LINE as MAX_LINE
-from aoii_jax._reading.records import Unfolder
 from aoii_jax._reading.where import Where, conditions_of
 from aoii_jax._reading.wording import as_texts, decimal_mark
 from aoii_jax.delays._formats import (
@@ -18,6 +17,7 @@ from aoii_jax.delays._formats import (
     flent,
     fping,
     irtt,
+    nping,
     parsed_ping,
     ping,
     port_pings,
@@ -28,10 +28,10 @@ from aoii_jax.delays._formats import (
 from aoii_jax.delays._hosts import samples_of
 from aoii_jax.delays._probes import Probes, ReadOptions
 from aoii_jax.delays._samples import Samples
-from aoii_jax.delays._tables import columns, table
+from aoii_jax.delays._tables import table
 
 # The first that recognises a file reads it. Ping's lines are the least particular.
-_TEXT = (irtt, fping, cyclictest, sockperf, powershell, port_pings, ping)
+_TEXT = (irtt, fping, cyclictest, sockperf, powershell, nping, port_pings, ping)
 _JSON = (irtt, fping, cyclictest, atlas, flent, parsed_ping)
 
 
@@ -41,22 +41,17 @@ def _from_json(text: Text, options: ReadOptions) -> Probes:
     tool = next((x for record in first for x in _JSON if x.recognises_json(record)), None)
     if tool is None:
         summaries.refuse(text, options)
-        asked = options.column, options.sent
-        unfolder = Unfolder(asked, columns.may_name_a_delay, columns.names_a_host)
-        found: Probes = table.read_table(
-            unfolder.table(documents, options.decimal), options, "JSON"
-        )
-    else:
-        try:
-            found = tool.read_json(documents, options)
-        except (AttributeError, KeyError, TypeError, OverflowError) as error:
-            raise ValueError(f"a record is not in the form of the first: {error!r:.100}") from None
-        except ValueError as error:
-            is_pythons = str(error).startswith(("invalid literal", "could not convert"))
-            value = str(error).partition(": ")[2]
-            raise ValueError(f"{value:.60} is not a number" if is_pythons else str(error)) from None
-        if ((found.values < 0) | (found.values > 1e18)).any():
-            raise ValueError("a delay is negative or too large")
+        return table.read_records(documents, options)
+    try:
+        found: Probes = tool.read_json(documents, options)
+    except (AttributeError, KeyError, TypeError, OverflowError) as error:
+        raise ValueError(f"a record is not in the form of the first: {error!r:.100}") from None
+    except ValueError as error:
+        is_pythons = str(error).startswith(("invalid literal", "could not convert"))
+        value = str(error).partition(": ")[2]
+        raise ValueError(f"{value:.60} is not a number" if is_pythons else str(error)) from None
+    if ((found.values < 0) | (found.values > 1e18)).any():
+        raise ValueError("a delay is negative or too large")
     return found
 
 

@@ -1,5 +1,7 @@
 """Find the columns that hold the times, the states and the names of the sources."""
 
+import functools
+import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -25,10 +27,10 @@ _TIMES = (
     r"uhrzeit|datum|heure|temps|fecha|hora|tiempo)\b.*|t ([mun]?s|sec|min|h)|时间|時間|время",
 )
 _STATES = (
-    r"state|zustand|état|etat|estado|stato|状态|状態|состояние",
+    r"state( lgr .*)?|zustand|état|etat|estado|stato|状态|状態|состояние",
     r"value|val|wert|valeur|valor|reading",
-    r"(.* )?(state|status)",
-    r"occupancy|occupied|presence|motion|door|contact|activity|mode|label",
+    r"(?!(.* )?update )(.* )?(state|status)",  # Zigbee2MQTT's update.state is the firmware's
+    r"(payload )?(occupancy|occupied|presence|motion|door|contact|activity|mode|label)",
 )
 _ENTITY = re.compile(r"(entity|sensor|device|node|mote|item|topic|station|gerät)( ?id| name)?")
 _PERHAPS_ENTITY = re.compile(
@@ -63,9 +65,15 @@ def _is_value(cell: str) -> bool:
     return is_word or times.is_time(cell) or bool(_WITHOUT_A_YEAR.fullmatch(cell))
 
 
+@functools.lru_cache(1024)
+def day_in(cell: str) -> str:
+    """Without the midnight that a workbook or a data frame adds to a date."""
+    return re.sub(r"[ tT]00:00:00(\.0+)?$", "", cell.strip())
+
+
 def _is_day(cell: str) -> bool:
     """A date with no time of day."""
-    return times.is_time(f"{cell} 00:00")
+    return times.is_time(f"{day_in(cell)} 00:00")
 
 
 def _is_note(text: str) -> bool:
@@ -86,6 +94,7 @@ class StateColumns(NamedTuple):
     entities: list[int]
     unsure: list[int]  # those of `entities` whose title could also mean something else
     others: list[int]  # those that repeat themselves as names would, whatever their titles
+    restless: list[int]  # those of `others` that keep changing, as the names of mixed series would
     lists_changes: bool  # by the title of its times
 
 
@@ -105,6 +114,11 @@ def _may_be_names(column: Column) -> bool:
         0 < len(set(column.cells)) <= max(len(column.cells) / 2, 20)
         and not (column.values % 1).any()
     )
+
+
+def _is_restless(column: Column) -> bool:
+    is_name = not column.numbers or column.words.endswith(" id")
+    return is_name and 4 * len(list(itertools.groupby(column.cells))) > len(column.cells)
 
 
 def _runs_like_time(column: Column) -> bool:
@@ -206,10 +220,14 @@ def _state(table: Table, free: list[Column], is_cut: bool, is_needed: bool) -> C
         )
     if is_cut:
         found = best_titled(others, _STATES[:2]) or [x for x in others if x.mostly(parse_number)]
+        found = found or [x for x in others if x.numbers]
     else:
         two_way = [x for x in others if x.mostly(TWO_WAY.__contains__)]
         found = best_titled(others + empty, _STATES[:1]) or best_titled(others, _STATES[:3])
-        found = found or two_way or best_titled(others, _STATES) or best_titled(empty, _STATES)
+        found = found or best_titled(two_way, _STATES) or two_way or best_titled(others, _STATES)
+        # Sensors of several kinds may share one column, as in the logs of a smart home.
+        mixed = [x for x in others if len(TWO_WAY.intersection(x.cells)) > 1]
+        found = found or best_titled(empty, _STATES) or mixed
     if len(found := found or others) > 1:
         raise undecided(table, "states", "column")
     return found[0] if found else None
@@ -255,6 +273,7 @@ def find_columns(table: Table, asked: Request) -> StateColumns:
     if asked.entity and not (sure or entity):
         unsure += [x.at for x in free if set(map(tidy, asked.entity)) & set(x.cells)][:1] or worded
     unsure = list(dict.fromkeys(x for x in unsure if x not in sure))
+    others = [x for x in free if x.at not in sure + unsure and _may_be_names(x)][:_MOST_OTHERS]
     return StateColumns(
         state.at if state else None,
         [x.at for x in timed],
@@ -262,6 +281,7 @@ def find_columns(table: Table, asked: Request) -> StateColumns:
         is_duration,
         ([entity.at] if entity else []) + sure + unsure,
         unsure,
-        [x.at for x in free if x.at not in sure + unsure and _may_be_names(x)][:_MOST_OTHERS],
+        [x.at for x in others],
+        [x.at for x in others if _is_restless(x)],
         any(re.match(r"last (changed|updated)", x.words) for x in timed),
     )

@@ -7,6 +7,7 @@ state. So where numbers and times do not settle it, a header is known by never c
 import re
 from collections.abc import Sequence
 
+from aoii_jax._reading import layout
 from aoii_jax._reading.cells import parse_number, tidy
 from aoii_jax._reading.layout import TextLayout, Vocabulary, cells_of, detect, is_comment, is_rule
 from aoii_jax._reading.opening import Text
@@ -39,9 +40,7 @@ def _from_words(text: Text, head: Lines, found: TextLayout, known: Vocabulary) -
         header = header if in_data else i
     if header is None:
         return found._replace(header=None, first_line=rows[0][0]) if rows else found
-    return found._replace(
-        header=[x.strip() for x in rows[header][2]], first_line=rows[header][0] + 1
-    )
+    return layout.under_header(found.delimiter, rows[header][2], rows[header][:2])
 
 
 def layout_of(text: Text, known: Vocabulary, decimal: str | None) -> TextLayout:

@@ -117,9 +117,14 @@ def read(
 def read_each(source: File, **keywords: Any) -> dict[str, Log | ValueError]:
     """A log for each source in a file, or for each that `entity` names. The file is read once.
 
-    The keywords are those of `read`. A source that cannot be read has its error in place of a log,
-    and a fault of the whole file is raised. A file's only source is named "" if it has no name.
-    Where it takes two columns to name a source, its name is both, as in "shed, door".
+    Args:
+        source: what `read` takes as its `path`.
+        **keywords: those of `read`.
+
+    Returns:
+        Each source's `Log` under its name, or the error if that source cannot be read. A fault of
+        the whole file is raised. A file's only source is named "" if it has no name. Where it
+        takes two columns to name a source, its name is both, as in "shed, door".
     """
     arguments = inspect.signature(read).bind(source, **keywords)
     arguments.apply_defaults()

@@ -1,7 +1,7 @@
 """A table's rows, held by column, and which of them belong to each source."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from aoii_jax._base.words import named
 from aoii_jax._reading.cells import key_of, parse_number
 from aoii_jax._reading.table import CodedCells, Table
 from aoii_jax._reading.wording import listed
-from aoii_jax.states._columns import StateColumns
+from aoii_jax.states._columns import StateColumns, day_in
 
 MAX_ROWS = 10_000_000
 
@@ -18,6 +18,12 @@ MAX_ROWS = 10_000_000
 def check_rows(count: int) -> None:
     if count > MAX_ROWS:
         raise ValueError(f"it has more rows than the limit of {MAX_ROWS:,}: use a part of it")
+
+
+def _joined(first: list[str], clocks: list[str] | None = None) -> Iterable[str]:
+    """A column of times, or one of dates with their times of day."""
+    pairs = zip(map(day_in, first), map(str.strip, clocks or ()), strict=True)
+    return map(" ".join, pairs) if clocks else first
 
 
 class DistinctCells(NamedTuple):
@@ -89,19 +95,18 @@ class Rows:
             for at, kept in coded.items():
                 kept.add(cells[at])
             for texts, parts in ((stamps, time), (ends, end)):
-                pairs = zip(*(map(str.strip, cells[at]) for at in parts), strict=True)
-                texts += cells[parts[0]] if len(parts) == 1 else map(" ".join, pairs)
+                texts += _joined(*(cells[at] for at in parts)) if parts else ()
         if not all_lines:
             raise ValueError("the table has no rows")
         self.coded |= {at: DistinctCells(list(x.distinct), x.codes()) for at, x in coded.items()}
         return np.concatenate(all_lines), stamps, ends
 
-    def _other_columns(self) -> Iterator[int]:
+    def _other_columns(self, others: list[int]) -> Iterator[int]:
         """Those that might name the sources whatever their titles, with words before numbers.
 
         They take a second pass over the table, so they are read only once they are needed.
         """
-        if not self.coded.keys() >= set(others := self.columns.others):
+        if not self.coded.keys() >= set(others):
             self._read(others)
         yield from sorted(others, key=lambda at: self.coded[at].is_numbers)
 
@@ -114,7 +119,8 @@ class Rows:
         for word in wanted:
             # A number that is not among the names must not be found among some readings.
             is_sought = word != "all" and not (titled and parse_number(word))
-            for at in itertools.chain(titled, self._other_columns() if is_sought else ()):
+            others = self.columns.others if is_sought else []
+            for at in itertools.chain(titled, self._other_columns(others)):
                 cells, which = self.coded[at]
                 if any(is_it := [key_of(cell) == key_of(word) for cell in cells]):
                     kept[at] = kept.get(at, False) | np.array(is_it)[which]
@@ -143,21 +149,40 @@ class Rows:
         return name
 
     def check_one_series(self, rows: np.ndarray, ns: np.ndarray, states: np.ndarray) -> None:
-        """Raise if the times go back or repeat, and some column sorts them into series that do not.
+        """Raise if some column parts the rows into series that overlap in time.
 
-        Repeats count only for a column of words. One of numbers may be the fraction of a second.
+        It does if the times go back or repeat, and within each of its names they do not. Repeats
+        count only for a column of words, since one of numbers may be the fraction of a second.
+        Where the times are all in order, only the states can tell: see `_are_mixed`.
         """
         steps = np.diff(ns) * (direction := 1 if np.sign(np.diff(ns)).sum() >= 0 else -1)
-        if not (steps < 0).any() and 5 * np.sum(steps == 0) <= len(steps):
-            return
-        for at in self._other_columns():
+        is_tangled = (steps < 0).any() or 5 * np.sum(steps == 0) > len(steps)
+        restless = self.columns.restless
+        for at in self._other_columns(self.columns.others if is_tangled else restless):
             names, which = column = self.coded[at].at(rows).as_names()
             order, least = np.argsort(which, kind="stable"), int(not column.is_numbers)
             is_within = np.diff(which[order]) == 0
-            clashes = np.sum((np.diff(ns[order]) * direction < least) & is_within)
-            if not 1 < len(names) <= len(rows) / 2 or 10 * clashes >= np.sum(steps < least):
+            own_steps = np.diff(ns[order])[is_within] * direction
+            own_changes = np.diff(states[order])[is_within] != 0
+            # What only restates the state is no name.
+            if not (1 < len(names) <= len(rows) / 2 and own_changes.any()):
                 continue
-            # Months in the wrong order do not overlap. What only restates the state is no name.
+            # Months in the wrong order do not overlap.
             overlaps = np.count_nonzero(np.diff(which[np.argsort(ns, kind="stable")])) > len(names)
-            if overlaps and np.diff(states[order])[is_within].any():
+            untangles = is_tangled and 10 * np.sum(own_steps < least) < np.sum(steps < least)
+            mixes = at in restless and _are_mixed(np.diff(states) != 0, own_changes, own_steps)
+            if overlaps and (untangles or mixes):
                 raise SeveralSources(self.table.label(at), column)
+
+
+def _are_mixed(changes: np.ndarray, own_changes: np.ndarray, own_steps: np.ndarray) -> bool:
+    """Whether the states make plainly more sense name by name than in the order of the file.
+
+    Mixed logs of changes seem to repeat their states, which none does alone. Mixed samples seem to
+    change far more often than they do, and each series keeps a period. The arguments say whether
+    each row differs from the last, and from the last of its own name, and how long after it comes.
+    """
+    if len(own_changes) >= 12 and 10 * np.sum(~own_changes) + 4 < np.sum(~changes):
+        return True
+    is_periodic = np.mean(abs(own_steps - np.median(own_steps)) < np.median(own_steps) / 4) >= 0.8
+    return bool(is_periodic and 2 * own_changes.sum() + 4 < changes.sum())

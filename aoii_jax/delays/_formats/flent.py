@@ -1,11 +1,10 @@
-"""Flent's data files. Their `results` are resampled across the losses, so `raw_values` are read."""
+"""Flent's data files. `raw_values` come first, since `results` are resampled across losses."""
 
 import dataclasses
 
-from aoii_jax._base.words import unknown
 from aoii_jax._reading.documents import JsonValues, Record, RecordTable
 from aoii_jax.delays._probes import Probes, ReadOptions
-from aoii_jax.delays._tables.table import read_table
+from aoii_jax.delays._tables.table import read_records, read_table
 
 
 def recognises_json(record: Record) -> bool:
@@ -20,14 +19,14 @@ def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
         for name, probes in result.get("raw_values", {}).items()
         if "(ms)" in name and any("seq" in probe for probe in probes)
     ]
-    if not series:
-        raise ValueError(
-            "this Flent file has only resampled or averaged delays, which hide the losses: run a "
-            "test with ping or irtt in it, with a version that saves raw_values"
-        )
     asked = str(options.column or "").removeprefix("results.").removeprefix("raw_values.")
-    if asked and asked not in dict(series):
-        raise unknown("series of single delays", asked, dict(series))
+    if not any(asked in ("", name) for name, _ in series):
+        found = read_records(documents, options)
+        found.note(
+            "these delays of Flent's are not numbered, so they may be resampled or averaged, and "
+            "losses may be hidden: run a test with ping or irtt in it, which saves raw_values"
+        )
+        return found
     rows = (
         {"host": name, "seq": x.get("seq", ""), "rtt_ms": None if x.get("lost") else x.get("val")}
         for name, probes in series
@@ -37,5 +36,6 @@ def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
     found = read_table(
         RecordTable(rows, "."), dataclasses.replace(options, column=None), "Flent's raw values"
     )
-    found.host_word = "flow"
+    targets = {str(result["metadata"].get("HOST", "")) for result in documents}
+    found.host_word, found.aliases = "flow", dict.fromkeys(found.hosts, targets)
     return found

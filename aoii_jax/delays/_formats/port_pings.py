@@ -1,4 +1,4 @@
-"""Ping's relatives that print one line for each probe: tcping, tcpping, PsPing, paping and arping.
+"""Ping's relatives that print one line for each probe: tcping, tcpping, PsPing and the like.
 
 They have no numbers to trust, and some print a time for a probe that failed. So a line that starts
 like a probe is a reply if it has a time and no word of failure, and no other line is a loss.
@@ -21,17 +21,21 @@ _PROBES = (
     r"[Rr]eply from (\S+) (?=(?:\(\S+\) )?on port \d|\[[\dA-F:]{17}\])",
     r"Reply from (\S+): (?=[\d.,]+ms\s*$)",
     r"bytes from \S+ \((\S+)\): (?=index=\d)",
+    r"From (\S+): (?=bytes=\d+ (?:seq|SEQ)=[\da-f]{4} )",  # hrping, which counts in hexadecimal
     r"\bseq \d+: (?=tcp response|no response)()",
 )
 _PROBE = re.compile("|".join(_PROBES))
-_BARE_FAILURE = re.compile(r"(?:Connection|Request) timed out|timeout period expired|^Timeout$")
+_BARE_FAILURE = re.compile(
+    r"(?:Connection|Request) timed out|timeout period expired|^Timeout( w.*)?$"
+)
 _FAILURE = re.compile(r"(?i)\bno(?:t| re)|fail|time[d -]*out|refused|is closed|unreach|error|reset")
 _TIME = re.compile(r"(?:\btime[= ]|\s)(\d{1,9}(?:[.,]\d{1,9})?) ?([mun]?s(?:ec)?|[^ -~]{1,2}s)\b")
+_COUNT = r"(\d{1,12})"
 _SENT = re.compile(
-    r"(?:Sent|Attempted) = (\d{1,12})|(\d{1,12}) (?:probes|packets) (?:sent|tr)|Sent (\d{1,12}) pr"
+    rf"(?:[Ss]ent|Attempted) ?= ?{_COUNT}|{_COUNT} (?:probes|packets) (?:sent|tr)|Sent {_COUNT} pr"
 )
 _RECEIVED = re.compile(
-    r"(?:Received|Connected) (?:= )?(\d{1,12})|(\d{1,12}) (?:successful,|(?:packets )?received)"
+    rf"(?:Received|Connected|rcvd)[ =]+{_COUNT}|{_COUNT} (?:successful,|(?:packets )?received)"
 )
 _WARMUP = re.compile(r"iterations \(warmup (\d{1,9})\)")
 
@@ -67,4 +71,4 @@ def read(text: Text, options: ReadOptions) -> Probes:
             sent = int(match[match.lastindex or 0]) if (match := _SENT.search(line)) else sent
             if sent and (match := _RECEIVED.search(line)):
                 run.summary, sent = (sent, int(match[match.lastindex or 0])), 0
-    return log.probes(options, "run it without -q")
+    return log.probes(options, "run it without -q or -h")

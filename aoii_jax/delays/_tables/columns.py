@@ -150,7 +150,9 @@ def _check_one_series(table: Table, columns: list[_Candidate], options: ReadOpti
         repeats = 2 * len(set(column.cells)) <= len(column.cells)
         if is_sure or (repeats and known.PERHAPS_METRIC.fullmatch(column.name)):
             names = {x.strip() for _, (cells,) in table.batches(column.at) for x in set(cells)}
-            remedy = f"pass {named('where', column.title + '=NAME')} with one of {listed(names)}"
+            remedy = (
+                f"pass {named('where', column.title + '=NAME')} with one of {listed(names - {''})}"
+            )
             if (count := len(names - {""})) > 1 and is_sure:
                 raise ValueError(f"{column.title!r} names {count:,} series: {remedy}")
             if count > 1:

@@ -70,7 +70,7 @@ class StatusColumn:
         self._verdicts += [self._verdict(tidy(cell)) for cell in new]
         return np.array([self._verdicts[i] == _FAILED for i in codes.tolist()])
 
-    def settle(self, has_delay: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    def settle(self, has_delay: np.ndarray, failed: np.ndarray) -> tuple[np.ndarray, list[str]]:
         """After the last batch, decide what the unknown words mean.
 
         A word that never stands beside a delay means a loss. Returns those rows, and warnings.
@@ -85,7 +85,7 @@ class StatusColumn:
                 f"rows with {', '.join(doubtful[:5])} in {self.label} have delays, and were "
                 f"counted as delivered. If one marks a failure, pass it to {named('loss_markers')}"
             )
-        lost = unknown & ~timed & timed.any()
+        lost = unknown & ~timed & timed.any() & (np.bincount(ids[~failed], None, len(names)) > 0)
         if lost.any():
             listed = ", ".join(repr(names[i][:30]) for i in np.flatnonzero(lost)[:5])
             notes.append(f"rows with {listed} in {self.label} have no delay: each counts as a loss")
@@ -127,7 +127,7 @@ def mark_losses(values: np.ndarray, checks: list[StatusColumn], failed: np.ndarr
         )
     values[failed] = np.nan
     for check in checks:
-        lost, more = check.settle(values >= 0)
+        lost, more = check.settle(values >= 0, failed)
         values[lost] = np.nan
         notes += more
     return notes

@@ -10,9 +10,11 @@ from aoii_jax._base.durations import MILLISECOND, UNITS, unit_name
 from aoii_jax._base.words import counted, named
 from aoii_jax._reading.cells import tidy
 from aoii_jax._reading.delimited import DelimitedTable
+from aoii_jax._reading.documents import JsonValues
 from aoii_jax._reading.layout import detect
 from aoii_jax._reading.numbers import plain_floats
 from aoii_jax._reading.opening import Text
+from aoii_jax._reading.records import Unfolder
 from aoii_jax._reading.table import CodedCells, Table
 from aoii_jax._reading.titles import unit_in, without_unit
 from aoii_jax._reading.where import filtered
@@ -195,6 +197,12 @@ def read_table(table: Table, options: ReadOptions, format: str = "") -> Probes:
     found, roles = collect(table, options, format)
     remarks.compare(found, table, roles)
     return found
+
+
+def read_records(documents: JsonValues, options: ReadOptions) -> Probes:
+    asked = options.column, options.sent
+    unfolder = Unfolder(asked, columns.may_name_a_delay, columns.names_a_host)
+    return read_table(unfolder.table(documents, options.decimal), options, "JSON")
 
 
 def read(text: Text, options: ReadOptions) -> Probes:

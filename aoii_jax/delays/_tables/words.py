@@ -46,7 +46,7 @@ HOSTS = (
     r"(destination|dest|dst|target|ziel)( (host|name|ip|addr|address))?",
     r"(remote )?(host|hostname|computer)( (name|ip))?",
     r"server|peer|remote|url|endpoint|(ip )?(address|addr)|ip",
-    r"(node|device|sensor|link|site|flow|thread|topic)( (id|name))?",
+    r"(node|device|sensor|link|interface|iface|site|flow|thread|topic)( (id|name))?",
 )
 # A column that says what each row measures, in a table that lists several things.
 METRIC = re.compile(r"(metric|measurement|field|variable)( name)?")
