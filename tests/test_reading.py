@@ -62,7 +62,11 @@ def test_the_only_flags_in_the_readers_are_those_of_other_tools():
     package, flags = Path(delays.__file__).parent.parent, set()
     for folder in ("_reading", "delays", "states"):
         for file in (package / folder).rglob("*.py"):
-            for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            nodes = list(ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
+            docstrings = {
+                x.value for x in nodes if isinstance(x, ast.Expr)
+            }  # these are no messages
+            for node in set(nodes) - docstrings:
                 if isinstance(node, ast.Constant) and isinstance(node.value, str):
                     flags |= set(re.findall(r"--[a-z][a-z-]+", node.value))
-    assert flags == {"--full-log", "--icmp-reply", "--json"}
+    assert flags == {"--full-log", "--icmp-reply"}
