@@ -80,6 +80,9 @@ LOGS = {
             for x in records(LOG)
         ]
     ),
+    "json in a string": lambda: as_json(
+        [{"tst": x.pop("time"), "payload": json.dumps(x)} for x in records(LOG)]
+    ),
     "HOBO": lambda: LOG.rename(columns={"state": "State (LGR S/N: 7)"}),
     "json lines": lambda: io.StringIO(LOG.to_json(orient="records", lines=True, date_format="iso")),
     "json array": lambda: as_json(records(LOG)),

@@ -2,7 +2,7 @@
 
 import contextlib
 import difflib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 
 # None in a Python program. On the command line, the options that are not named like their argument.
@@ -59,3 +59,21 @@ def unknown(what: str, word: object, known: Iterable[str]) -> ValueError:
 
 def counted(number: float, noun: str) -> str:
     return f"{int(number):,} {noun}{'s' * int(number != 1)}"
+
+
+def as_texts(given: object) -> list[str]:
+    """An argument that may be None, one word or number, or several."""
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return list(map(str, given))
+    return [] if given is None else [str(given)]
+
+
+def listed(cells: Iterable[str]) -> str:
+    """A column's distinct values, for a user to choose from."""
+    return first_few([f"{name!r:.80}" for name in sorted(set(map(str.strip, cells)))], 12)
+
+
+def first_few(items: Sequence[str], limit: int, separator: str = ", ") -> str:
+    """As "a, b and 3 more"."""
+    shown = separator.join(items[:limit])
+    return f"{shown} and {len(items) - limit:,} more" if len(items) > limit else shown

@@ -1,15 +1,27 @@
-"""One cell of a table: a number in any of its spellings."""
+"""The cells of a table: numbers in any of their spellings, and what titles say."""
 
+import math
 import re
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
 
+import numpy as np
+
 from aoii_jax._base.durations import UNITS
+from aoii_jax._base.words import named, unknown
 
 _NUMBER = re.compile(r"<? ?([-+−]?)([.,]?\d[\d.,'’ ]{0,40}?)(e[-+]?\d{1,2})? ?([^\W\d]*)")
 _SPACERS = str.maketrans(dict.fromkeys("'’", " "))
 _GROUPED = re.compile(r"[1-9]\d{0,2}([., ])\d{3}(?:\1\d{3})*")
+
+
+# These look like units and are none: "sensor's", "(kB/s)", and the plural in "delay(s) [ms]".
+# Outside brackets, "day" and "hour" are ordinary words, as in "time of day".
+_NO_UNIT = re.compile(
+    r"['’]s\b|/\s*\w+\s*[)\]]|(?<=[a-z])\(s\)(?=.*[(\[])|(?<![(\[])(?i:day|hour|minute)(?![a-zS])"
+)
 
 
 class Number(NamedTuple):
@@ -40,6 +52,12 @@ class Number(NamedTuple):
         return Decimal(f"{self.sign}{whole}.{fraction}{self.exponent}")
 
 
+def decimal_mark(name: str | None) -> str | None:
+    if name not in (None, "point", "comma"):
+        raise unknown("decimal mark", name, ("point", "comma"))
+    return {"point": ".", "comma": ",", None: None}[name]
+
+
 def tidy(cell: str) -> str:
     """Without the spaces, case and apostrophe that a spreadsheet may have added."""
     return cell.strip().strip("\x1a").lstrip("'").casefold()
@@ -64,3 +82,72 @@ def parse_number(text: str) -> Number | None:
     sign, digits = match[1].replace("−", "-"), match[2].translate(_SPACERS).strip()
     number = Number(sign, digits, match[3] or "", UNITS.get(match[4]))
     return number if number.value(".") is not None else None
+
+
+def _float_or_nan(cell: str) -> float:
+    try:
+        return math.nan if "_" in cell else float(cell)
+    except ValueError:
+        return math.nan
+
+
+def plain_floats(cells: Sequence[str]) -> np.ndarray:
+    """The cells that Python's `float` reads, as it does nearly all. NaN for the others."""
+    try:
+        values = np.array(list(map(_float_or_nan if "_" in "".join(cells) else float, cells)))
+    except ValueError:
+        values = np.array(list(map(_float_or_nan, cells)))
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+class NumberReader(NamedTuple):
+    """Reads a column's cells by the decimal mark that the whole column shows: see `Table.mark`."""
+
+    mark: str
+
+    def exact(self, cell: str) -> tuple[Decimal, Fraction | None] | None:
+        """The cell's number and its unit of time, if it is a number."""
+        number = parse_number(tidy(cell))
+        if number is None:
+            return None
+        if not self.mark and number.is_ambiguous:
+            raise ValueError(
+                f"the mark in {cell.strip()!r} may be for decimals or for thousands: pass "
+                f"{named('decimal', 'point')} or {named('decimal', 'comma')}"
+            )
+        value = number.value(self.mark or ".")
+        return None if value is None else (value, number.unit)
+
+    def plain(self, cells: Sequence[str]) -> np.ndarray:
+        """NaN for each cell that needs `exact`."""
+        if self.mark != ".":
+            cells = [x.replace(".", "?").replace(",", "." if self.mark else "?") for x in cells]
+        return plain_floats(cells)
+
+    def floats(self, cells: Sequence[str]) -> np.ndarray:
+        """NaN for each cell that is no number. A unit after a number is not looked at."""
+        values = self.plain(cells)
+        rest = np.flatnonzero(np.isnan(values)).tolist()
+        found = {cell: self.exact(cell) for cell in {cells[i] for i in rest}}
+        values[rest] = [float(x[0]) if (x := found[cells[i]]) else math.nan for i in rest]
+        return values
+
+
+def words(title: str) -> list[str]:
+    """In lower case and without digits: "rttMs_2" gives "rtt" and "ms"."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", title).casefold())
+
+
+def without_unit(title: str) -> str:
+    """A title's other words, with spaces between them: "Round_Trip (ms)" gives "round trip"."""
+    return " ".join(word for word in words(title) if word not in UNITS)
+
+
+def unit_in(title: str, units: Mapping[str, Fraction] = UNITS) -> Fraction | None:
+    """The seconds in the title's unit, if it names exactly one of `units`.
+
+    A second or less comes first, since "min" may also be a minimum: "min time (s)" is in seconds.
+    """
+    found = {units[word] for word in words(_NO_UNIT.sub(" ", title)) if word in units}
+    found = {seconds for seconds in found if seconds <= 1} or found
+    return found.pop() if len(found) == 1 else None

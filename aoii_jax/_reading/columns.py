@@ -11,9 +11,8 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from aoii_jax._base.words import named
-from aoii_jax._reading.cells import Number, parse_number, tidy
+from aoii_jax._reading.cells import Number, parse_number, tidy, unit_in, without_unit, words
 from aoii_jax._reading.table import Table
-from aoii_jax._reading.titles import unit_in, without_unit, words
 
 
 class Column:

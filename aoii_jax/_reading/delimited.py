@@ -68,9 +68,8 @@ class DelimitedTable(Table):
                 if len(remarks) < _MOST_REMARKS:
                     remarks.append((line, row))
                 return False
-            if self._header[-1:] == [tidy(row[-1])] and list(map(tidy, row)) == self._header:
-                return False
-            if is_rule("".join(row)):
+            is_header = self._header[-1:] == [tidy(row[-1])] and [*map(tidy, row)] == self._header
+            if is_header or is_rule("".join(row)):
                 return False
         width = self.width
         if len(row) > width and "".join(row[width:]).strip():
@@ -141,23 +140,19 @@ class DelimitedTable(Table):
         return [row[at] for row in self._first_rows if at < len(row)]
 
     def mark(self, at: int, read: list[str] | None = None) -> str:
-        if self.decimal:
-            return self.decimal
-        if self._doubts_points(at):
-            return ""
+        if self.decimal or self._doubts_points(at):
+            return self.decimal or ""
         if not self.text.may_hold('"' if self.layout.delimiter == "," else ","):
             return "."
         shown, has_commas = set[str](), False
         for cells in [read] if read else (x.columns[0] for x in self.batches(at)):
             joined = "".join(cells)
             has_commas = has_commas or ("," in joined and any(map(_has_comma, cells)))
-            for mark in ",.":
-                if mark in joined and mark not in shown:
-                    for cell in (x for x in cells if mark in x):
-                        if (number := parse_number(tidy(cell))) and number.decimal_mark:
-                            shown.add(number.decimal_mark)
-                        if mark in shown:
-                            break
+            for mark in (x for x in ",." if x in joined and x not in shown):
+                for number in filter(None, (parse_number(tidy(x)) for x in cells if mark in x)):
+                    shown.update(number.decimal_mark or "")
+                    if mark in shown:
+                        break
         if not has_commas:
             return "."
         if not shown and self.layout.delimiter == ";":
@@ -170,9 +165,8 @@ class DelimitedTable(Table):
         A file with semicolons often comes from a country where they do. So if one cell is 500 and
         another 1.000, the second may well be a thousand.
         """
-        if self.layout.delimiter != ";":
-            return False
-        numbers = [x for cell in self.sample(at) if (x := parse_number(tidy(cell)))]
+        cells = self.sample(at) if self.layout.delimiter == ";" else []
+        numbers = [x for cell in cells if (x := parse_number(tidy(cell)))]
         pointed = [x for x in numbers if "." in x.digits]
         mixed = 0 < len(pointed) < len(numbers) and not any("," in x.digits for x in numbers)
         return mixed and all(x.is_ambiguous for x in pointed)

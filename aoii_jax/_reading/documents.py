@@ -1,9 +1,12 @@
-"""JSON, as one document, several, or one in each line. Numbers stay text, as a table's cells."""
+"""JSON, as one document, several, or one in each line. Numbers stay text, as a table's cells.
+
+Its records are found however deep they lie, and become the rows of a table.
+"""
 
 import itertools
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from aoii_jax._reading.opening import Text
@@ -119,32 +122,32 @@ def _cell(value: object) -> str:
     return "null" if value is None else "[...]" if isinstance(value, list | dict) else str(value)
 
 
-def _packed(records: list[Any]) -> dict[str, str]:
+def _inner_record(value: Any) -> Any:
+    """An MQTT client writes a message's JSON as a string."""
+    try:
+        return _DECODER.decode(value)
+    except (TypeError, ValueError, RecursionError):
+        return value
+
+
+def _packed(records: list[Any], prefix: str = "", depth: int = 8) -> dict[str, str]:
     """Each key's cells in one string, which takes no more room than the file did."""
-    if set(map(type, records)) != {dict}:
-        records = list(map(as_record, records))
     packed: dict[str, str] = {}
     for key in dict.fromkeys(itertools.chain.from_iterable(records)):
         values = [x.get(key, "") for x in records]
-        packed |= _column(key, values, 8)
+        if isinstance(values[0], str) and values[0].startswith('{"'):
+            values = list(map(_inner_record, values))
+        if dict in (types := set(map(type, values))) and depth:
+            inner = [x if isinstance(x, dict) else {} for x in values]
+            packed |= _packed(inner, f"{prefix}{key}.", depth - 1)
+            values = ["" if isinstance(x, dict) else x for x in values]
+        if dict not in types or any(values):
+            joined = "\0".join(values if types == {str} else map(_cell, values))
+            if joined.count("\0") >= len(values):
+                joined = "\0".join(_cell(x).replace("\0", "") for x in values)
+            packed[prefix + key] = joined
         _check_keys(len(packed))
     return packed
-
-
-def _column(key: str, values: list[Any], depth: int) -> dict[str, str]:
-    types, packed = set(map(type, values)), dict[str, str]()
-    if dict in types and depth:
-        inner = [x if isinstance(x, dict) else {} for x in values]
-        for name in dict.fromkeys(itertools.chain.from_iterable(inner)):
-            packed |= _column(f"{key}.{name}", [x.get(name, "") for x in inner], depth - 1)
-            _check_keys(len(packed))
-        values = ["" if isinstance(x, dict) else x for x in values]
-        if not any(values):
-            return packed
-    joined = "\0".join(values if types == {str} else map(_cell, values))
-    if joined.count("\0") >= len(values):
-        joined = "\0".join(_cell(x).replace("\0", "") for x in values)
-    return packed | {key: joined}
 
 
 def _check_keys(count: int) -> None:
@@ -161,7 +164,8 @@ class RecordTable(Table):
         self._batches: list[tuple[int, dict[str, str]]] = []
         keys, rest = dict[str, None](), iter(records)
         while batch := list(itertools.islice(rest, _BATCH)):
-            self._batches.append((len(batch), _packed(batch)))
+            rows = batch if set(map(type, batch)) == {dict} else list(map(as_record, batch))
+            self._batches.append((len(rows), _packed(rows)))
             keys |= dict.fromkeys(self._batches[-1][1])
             _check_keys(len(keys))
         if not keys:
@@ -185,3 +189,73 @@ def as_record(value: object) -> Record:
     if isinstance(value, list):
         return {f"column {i}": x for i, x in enumerate(value, 1)}
     return value if isinstance(value, dict) else {"value": value}
+
+
+class Unfolder:
+    """Turns a record that holds a list of rows into those rows, each with the record's name.
+
+    Attributes:
+        asked: the columns that the user has named.
+        is_wanted: whether a key may be that of the reader's values.
+        is_name: whether a key names a host or a sensor.
+        stated: what such records say beside their lists, as lines such as "sent: 10".
+    """
+
+    def __init__(
+        self,
+        asked: Iterable[object],
+        is_wanted: Callable[[str], bool],
+        is_name: Callable[[str], bool],
+    ) -> None:
+        self.asked = {str(x).casefold() for x in asked if x is not None}
+        self.is_wanted, self.is_name, self.stated = is_wanted, is_name, list[str]()
+
+    def _holds_rows(self, key: str, items: list[Any]) -> bool:
+        inner = flattened(items[0]) if isinstance(items[0], dict) else {}
+        names = [*inner] or [key.rpartition(".")[2]]
+        return (
+            any(x.casefold() in self.asked for x in [key, *names])
+            or any(map(self.is_wanted, names))
+            or any(isinstance(x, list) for x in inner.values())
+        )
+
+    def _lists_of_rows(self, flat: Record) -> list[str]:
+        lists = [x for x, y in flat.items() if isinstance(y, list) and y]
+        if any(x.casefold() in self.asked for x in flat if x not in lists):
+            return []
+        is_alone = len(lists) == 1 and not any(map(self.is_wanted, flat))
+        return lists if is_alone else [x for x in lists if self._holds_rows(x, flat[x])]
+
+    def rows(self, record: Any, depth: int = 4) -> Iterator[Any]:
+        match record:
+            case {"columns": [str(), *_] as titles, "values": [list(), *_] as rows}:  # InfluxDB's
+                names = flattened({x: record[x] for x in ("name", "tags") if x in record})
+                yield from (names | dict(zip(titles, x, strict=False)) for x in rows)
+                return
+        flat = flattened(record) if isinstance(record, dict) and depth else {}
+        if not (wanted := self._lists_of_rows(flat)):
+            yield record
+            return
+        texts = {x: y for x, y in flat.items() if isinstance(y, str)}
+        self.stated += [f"{x.rpartition('.')[2]}: {y}" for x, y in texts.items() if y.isdecimal()]
+        shared = {x: y for x, y in texts.items() if self.is_name(x) or x.startswith("metric.")}
+        if isinstance(flat[wanted[0]][0], dict | list):
+            for key in wanted:
+                host = {"host": key} if len(wanted) > 1 else shared
+                for item in flat[key]:
+                    yield from self.rows(host | as_record(item), depth - 1)
+            return
+        size = len(flat[wanted[0]])
+        if any(len(flat[x]) != size for x in wanted):
+            raise ValueError(f"the JSON has several lists that could be read: {', '.join(wanted)}")
+        parallel = {x: y for x, y in flat.items() if isinstance(y, list) and len(y) == size}
+        for row in zip(*parallel.values(), strict=True):
+            yield shared | dict(zip(parallel, row, strict=True))
+
+    def table(self, documents: JsonValues, decimal: str | None) -> RecordTable:
+        first = (flattened(x) for x in documents.first if isinstance(x, dict))
+        is_nested = any(map(self._lists_of_rows, first))
+        rows = (row for x in documents for row in self.rows(x)) if is_nested else documents
+        table = RecordTable(rows, decimal)
+        table.preamble, table.notes = self.stated, documents.text.notes
+        return table

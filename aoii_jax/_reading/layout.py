@@ -8,14 +8,17 @@ from typing import NamedTuple
 
 from aoii_jax._base.durations import UNITS
 from aoii_jax._base.words import named
-from aoii_jax._reading.cells import parse_number, tidy
+from aoii_jax._reading.cells import parse_number, tidy, unit_in, words
+from aoii_jax._reading.opening import Text
 from aoii_jax._reading.text import LINE_BREAK
 from aoii_jax._reading.times import is_time
-from aoii_jax._reading.titles import unit_in, words
 
 _NOT_A_TITLE = re.compile(r"nan|[-+]?inf(inity)?|#?n/?a|null|none|#?(div/0|value|ref|num)!")
 _JOINED = frozenset([*UNITS, "out"])  # as in "timed out"
 _SPACES, _TABS, _ONE_COLUMN = " ", "\t\t", ""  # the first two stand for runs of any length
+
+
+Lines = Sequence[tuple[int, str]]  # each with its number
 
 
 class Vocabulary(NamedTuple):
@@ -119,22 +122,18 @@ def _lacks_a_name(lines: Sequence[str], rows: Sequence[Sequence[str]], delimiter
     return in_order and (delimiter != "," or len(rows[0]) > 1)
 
 
-def _tabs(head: Sequence[tuple[int, str]]) -> str:
+def _tabs(head: Lines) -> str:
     """Tabs are padding if the rows have one width only once each run of them counts as one."""
     lines = [line for _, line in head if "\t" in line.strip() and not is_comment(line)]
     single, runs = ({len(cells_of(x, delimiter)) for x in lines} for delimiter in ("\t", _TABS))
     return _TABS if len(runs) == 1 < len(single) else "\t"
 
 
-def _with_delimiter(
-    head: Sequence[tuple[int, str]], delimiter: str, known: Vocabulary
-) -> TextLayout:
+def _with_delimiter(head: Lines, delimiter: str, known: Vocabulary) -> TextLayout:
     """The layout if this is the delimiter. The header is sought above the first row of data."""
-    rows = [cells_of(line.strip(" ").lstrip("#"), delimiter) for _, line in head]
-    is_data = [
-        _is_data(row, known) and not is_comment(line)
-        for row, (_, line) in zip(rows, head, strict=True)
-    ]
+    lines = [line for _, line in head]
+    rows = [cells_of(line.strip(" ").lstrip("#"), delimiter) for line in lines]
+    is_data = [_is_data(x, known) and not is_comment(y) for x, y in zip(rows, lines, strict=True)]
     # The commonest width. A title may pass for data, so a tie goes to the later rows.
     widths = [len(row) for row, data in zip(rows, is_data, strict=True) if data]
     width = statistics.mode(reversed(widths)) if widths else 0
@@ -151,29 +150,22 @@ def _with_delimiter(
         if not "".join(row).strip()[:1].isalpha():
             break
 
-    if (
-        0 < start < len(rows)
-        and not is_data[start - 1]
-        and _lacks_a_name([line for _, line in head[start - 1 :]], rows[start - 1 :], delimiter)
-    ):
+    has_header = 0 < start < len(rows) and not is_data[start - 1]
+    if has_header and _lacks_a_name(lines[start - 1 :], rows[start - 1 :], delimiter):
         rows[start - 1] = ["", *rows[start - 1]][: len(rows[start])]
     above = [i for i in range(start) if not is_data[i] and len(rows[i]) >= width]
     if delimiter == _SPACES:
-        spaced = {i: re.split(r"\s{2,}", head[i][1].strip("# ")) for i in above}
-        rows = [
-            spaced[i] if i in above and len(spaced[i]) == width else row
-            for i, row in enumerate(rows)
-        ]
+        for i in above:
+            spaced = re.split(r"\s{2,}", lines[i].strip("# "))
+            rows[i] = spaced if len(spaced) == width else rows[i]
         above = [i for i in above if len(rows[i]) == width]
     above = [i for i in above if any(map(words, rows[i]))]
     if not above or not width:
         # With no header to mark the start, only lines with words in them can be a title.
-        while start and not words(head[start - 1][1]) and re.search(r"\d", head[start - 1][1]):
+        while start and not words(lines[start - 1]) and re.search(r"\d", lines[start - 1]):
             start -= 1
         # Where rows may be uneven, one that starts as the next does is data, whatever its width.
-        shapes = [
-            re.sub(r"\d", "0", line[:10]) if re.match(r"\d.{12}", line) else "" for _, line in head
-        ]
+        shapes = [re.sub(r"\d", "0", x[:10]) if re.match(r"\d.{12}", x) else "" for x in lines]
         while known.is_note and 0 < start < len(rows) and shapes[start - 1] == shapes[start] != "":
             start -= 1
         return TextLayout(delimiter, width, None, head[min(start, len(head) - 1)][0])
@@ -188,7 +180,7 @@ def _with_delimiter(
     return under_header(delimiter, header, head[at])
 
 
-def _of_words(head: Sequence[tuple[int, str]], known: Vocabulary) -> TextLayout:
+def _of_words(head: Lines, known: Vocabulary) -> TextLayout:
     """A table with no cell that is surely data. Only a known title shows its header."""
     head = [x for x in head if not is_comment(x[1])] or head
     for delimiter in ("\t", ";", "|", ",", _ONE_COLUMN):
@@ -202,7 +194,34 @@ def _of_words(head: Sequence[tuple[int, str]], known: Vocabulary) -> TextLayout:
     return TextLayout(delimiter, width, None, head[at][0])
 
 
-def detect(head: Sequence[tuple[int, str]], known: Vocabulary, decimal: str | None) -> TextLayout:
+def _is_sure(row: Sequence[str]) -> bool:
+    return any(parse_number(tidy(cell)) or is_time(cell.strip()) for cell in row)
+
+
+def _recurs(text: Text, line: str) -> bool:
+    return sum(f"\n{block}\n".count(f"\n{line}\n") for block in text.blocks()) > 1
+
+
+def _from_words(text: Text, head: Lines, found: TextLayout, known: Vocabulary) -> TextLayout:
+    """The header is a known title, or else the last of the first rows that never come again."""
+    rows = [(n, x, row) for n, x in head if len(row := cells_of(x, found.delimiter)) == found.width]
+    keys = [list(map(tidy, row)) for *_, row in rows]
+    header, in_data = None, False
+    for i, (_, line, row) in enumerate(rows):
+        if keys[i] in keys[i + 1 : i + 2] or _is_sure(row):
+            break
+        if any(known.is_title(cell.strip()) for cell in row):
+            header = i
+            break
+        again = any(x == y for key in keys[i + 1 :] for x, y in zip(keys[i], key, strict=True) if x)
+        in_data = in_data or again or any(map(known.is_value, keys[i])) or _recurs(text, line)
+        header = header if in_data else i
+    if header is None:
+        return found._replace(header=None, first_line=rows[0][0]) if rows else found
+    return under_header(found.delimiter, rows[header][2], rows[header][:2])
+
+
+def detect(head: Lines, known: Vocabulary, decimal: str | None) -> TextLayout:
     """A table's layout, from its first lines that are not empty, each with its number.
 
     Each delimiter is tried in turn, and the first that gives several columns is taken, unless the
@@ -225,11 +244,8 @@ def detect(head: Sequence[tuple[int, str]], known: Vocabulary, decimal: str | No
         titled = layout.header and layout.first_line < real_start
         if layout.width < 2 or titled:
             continue
-        if (
-            layout.header
-            and _filled(layout.header) > 1
-            and not (is_single and _is_unit(layout.header[1]))
-        ):
+        titles = layout.header or []
+        if _filled(titles) > 1 and not (is_single and _is_unit(titles[1])):
             if delimiter == _SPACES and is_single and not all(" " in text for text in whole):
                 continue
             return layout
@@ -239,11 +255,7 @@ def detect(head: Sequence[tuple[int, str]], known: Vocabulary, decimal: str | No
                 return spaced
         if not is_single or (delimiter == "," and decimal == "."):
             return layout
-        if (
-            single.header is None
-            and decimal is None
-            and all(re.fullmatch(r"\d+[, ]\d+", x) for x in whole)
-        ):
+        if not (single.header or decimal) and all(re.fullmatch(r"\d+[, ]\d+", x) for x in whole):
             if delimiter == _SPACES:
                 return layout
             raise ValueError(
@@ -252,3 +264,24 @@ def detect(head: Sequence[tuple[int, str]], known: Vocabulary, decimal: str | No
                 f"{named('column')} for two"
             )
     return single if single.width else _of_words(head, known)
+
+
+def detect_among_words(text: Text, known: Vocabulary, decimal: str | None) -> TextLayout:
+    """The same where a line of words may be data, as it may among states, and need be no header.
+
+    Where numbers and times do not settle it, a header is known by never coming again.
+    """
+    head = [x for x in text.head if not (is_comment(x[1]) or is_rule(x[1]))] or text.head
+    # An epoch and a state, and not one number with a decimal comma.
+    if all(re.fullmatch(r"\d{9,},\d+", line.strip()) for _, line in head):
+        decimal = decimal or "."
+    found = detect(text.head, known, decimal)
+    rows = [cells_of(line, found.delimiter) for _, line in head]
+    sure = 2 * sum(map(_is_sure, rows)) > len(rows)
+    above = [line for number, line in head if number < found.first_line]
+    is_title = len(set(above)) == len(above)
+    if sure and is_title and (found.width > 1 or len({x for _, x in head}) > len(head) / 2 > 10):
+        return found
+    if found.delimiter == " " and not sure:
+        found = found._replace(delimiter="", width=1)
+    return _from_words(text, head, found, known)

@@ -54,11 +54,8 @@ def _square(rows: list[list[str]]) -> NamedMatrix | None:
         known = _numbers([row[labelled:] for row in body])
         if size < 2 or not known or list(map(len, known)) != [size] * size:
             continue
-        header = (
-            above[-1][-size:]
-            if above and len(above[-1]) >= size and all(above[-1][-size:])
-            else None
-        )
+        titles = above[-1][-size:] if above else []
+        header = titles if len(titles) == size and all(titles) else None
         names = [row[0] for row in body] if labelled else header
         named = _are_names(names or []) and _are_names(header or [])
         data_above = any(_number(row[-1]) is not None for row in above[: -1 if header else None])

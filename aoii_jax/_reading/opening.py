@@ -77,22 +77,19 @@ def _unpacked(source: Any) -> bytes:
 
 
 class Text:
-    """A file's text, which can be gone through more than once. Every line end is a newline."""
+    """A file's text, which can be gone through more than once. Every line end is a newline.
+
+    Attributes:
+        code_page: the encoding, if it had to be guessed.
+    """
 
     def __init__(self, data: bytes, notes: list[str]) -> None:
         self._data, self._encoding, self.notes = data, encoding_of(data), notes
+        self.size = len(data)
+        self.code_page = None if self._encoding.startswith("utf") else self._encoding
 
     def _decoded(self) -> io.TextIOWrapper:
         return io.TextIOWrapper(io.BytesIO(self._data), self._encoding, errors="replace")
-
-    @property
-    def size(self) -> int:
-        return len(self._data)
-
-    @property
-    def code_page(self) -> str | None:
-        """The encoding, if it had to be guessed."""
-        return None if self._encoding.startswith("utf") else self._encoding
 
     def may_hold(self, character: str) -> bool:
         """False only if this ASCII character is nowhere in the text."""
@@ -186,21 +183,17 @@ def opened(source: File) -> Iterator[Text | Table]:
 
     An error in the block gains the file's name.
     """
-    is_path = isinstance(source, str | os.PathLike)
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "the input"
     name = "standard input" if name == "-" else name
     example = stand_in(Path(name), "examples")
     try:
-        is_file = is_path or callable(getattr(source, "read", None))
+        is_file = isinstance(source, str | os.PathLike) or callable(getattr(source, "read", None))
         content = _content(_unpacked(example or source)) if is_file else FrameTable(source)
         if example:
-            content.notes.append(
-                f"there is no {name} here, so this is the package's made-up example"
-            )
+            content.notes += [f"there is no {name} here, so this is the package's made-up example"]
         yield content
     except csv.Error as error:
-        raise ValueError(
-            f"{name}: the table is damaged, perhaps by an unclosed quote: {error}"
-        ) from None
+        why = f"the table is damaged, perhaps by an unclosed quote: {error}"
+        raise ValueError(f"{name}: {why}") from None
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None

@@ -4,14 +4,16 @@ import abc
 import collections
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from aoii_jax._reading.wording import first_few
+from aoii_jax._base.words import first_few
 
 _SAMPLE = 1 << 9
+
+Place = Callable[[int], str]  # where the cell at an index stands, such as "line 7"
 
 
 class Batch(NamedTuple):
@@ -45,6 +47,7 @@ class Table(abc.ABC):
     """
 
     row_name, usual_mark, length, is_filtered = "line", ".", 0, False
+    empty_rows = 0
     null: str | None = None
     code_page: str | None = None
 
@@ -53,7 +56,6 @@ class Table(abc.ABC):
         self.header, self.width, self.decimal = header, width, decimal
         self.preamble: list[str] = []
         self.remarks: list[tuple[int, list[str]]] = []
-        self.empty_rows = 0
 
     @abc.abstractmethod
     def batches(self, *columns: int) -> Iterator[Batch]:
@@ -78,6 +80,14 @@ class Table(abc.ABC):
         A caller that has the column's cells already passes them as `read`, which saves a pass.
         """
         return self.decimal or "."
+
+    def places(self, lines: Sequence[int] | np.ndarray) -> Place:
+        """For the rows with these numbers."""
+        return lambda index: f"{self.row_name} {lines[index]}"
+
+    def distinct(self, at: int) -> set[str]:
+        """What a column holds, in all its rows, without blanks."""
+        return {x.strip() for _, (cells,) in self.batches(at) for x in set(cells)} - {""}
 
     def title(self, at: int) -> str:
         return self.header[at] if self.header else ""

@@ -12,13 +12,14 @@ from aoii_jax._base.durations import SECOND
 from aoii_jax._base.words import named, unknown
 from aoii_jax._reading import stamps
 from aoii_jax._reading.stamps import FIELDS, ZEROED, StampForm
-from aoii_jax._reading.table import CodedCells
+from aoii_jax._reading.table import CodedCells, Place
 
 DAY = 86_400 * SECOND
 ORDERS = ("dmy", "mdy", "ymd")
 
 _BLOCK = 1 << 16
 _BLANKS = ("", "nat", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+_EXPONENT = re.compile(r"\s*[-+]?\d+([.,]\d+)?[eE][-+]?\d{1,2}\s*")
 _SHEET_DAYS_TO_1970 = 25_569
 
 Fields = dict[str, np.ndarray]
@@ -45,6 +46,9 @@ class Times(NamedTuple):
     kind: str
     guessed_unit: bool = False
     notes: tuple[str, ...] = ()
+
+    def taken(self, rows: slice | np.ndarray) -> "Times":
+        return self._replace(ns=self.ns[rows], known=self.known[rows])
 
 
 def kind_of(cell: str) -> str | None:
@@ -186,12 +190,7 @@ def _sheet_days(whole: np.ndarray, part: np.ndarray) -> np.ndarray | None:
 
 
 def _numbers(
-    fields: Fields,
-    sign: np.ndarray,
-    known: np.ndarray,
-    unit: Fraction | None,
-    refuse: Refuse,
-    argument: str,
+    fields: Fields, known: np.ndarray, unit: Fraction | None, refuse: Refuse, argument: str
 ) -> Times:
     whole, part = fields["second"], fields["part"]
     refuse(whole < 0, "is too large for a time")
@@ -206,15 +205,14 @@ def _numbers(
     used = unit or (epochs[0] if epochs else Fraction(1))
     each = int(used * SECOND)
     refuse(whole >= 2**63 // each - 1, f"is too large for a time: {named(argument)} sets its unit")
-    ns = sign * (whole * each + (part * (each / 1e18)).round().astype(np.int64))
+    ns = fields["sign"] * (whole * each + (part * (each / 1e18)).round().astype(np.int64))
     return Times(ns, known, "date" if used in epochs else "number", not (unit or epochs))
 
 
 def _without_exponents(cells: Sequence[str]) -> list[str]:
-    pattern = re.compile(r"\s*[-+]?\d+([.,]\d+)?[eE][-+]?\d{1,2}\s*")
     mark = "," if any("," in cell for cell in cells) else "."
     return [
-        f"{Decimal(x.replace(',', '.')):f}".replace(".", mark) if pattern.fullmatch(x) else x
+        f"{Decimal(x.replace(',', '.')):f}".replace(".", mark) if _EXPONENT.fullmatch(x) else x
         for x in cells
     ]
 
@@ -224,7 +222,7 @@ def parse_times(
     *,
     order: str | None = None,
     unit: Fraction | None = None,
-    place: Callable[[int], str] = lambda index: f"line {index + 1}",
+    place: Place = lambda index: f"line {index + 1}",
     order_argument: str | None = "date_order",
     unit_argument: str = "time_unit",
 ) -> Times:
@@ -247,7 +245,7 @@ def parse_times(
             raise error(f"{place(index)}: {cells[index].strip()!r:.60} {why}")
 
     shapes, which = _shapes(cells)
-    if any(re.fullmatch(r"\s*[-+]?0+([.,]0+)?[eE][-+]?00?\s*", x) for x in shapes):
+    if any(map(_EXPONENT.fullmatch, shapes)):
         cells = _without_exponents(cells)
         shapes, which = _shapes(cells)
 
@@ -265,13 +263,13 @@ def parse_times(
     known, first = each([x is not None for x in forms]), next(x for x in forms if x)
     filled = [x or StampForm(first.kind, {}, zone=first.zone) for x in forms]
     refuse(each([x.kind != first.kind for x in filled]), f"is not a {first.kind}, as those above")
-    fields, sign = _fields(cells, shapes, forms, which), each([x.sign for x in filled])
+    fields = _fields(cells, shapes, forms, which) | {"sign": each([x.sign for x in filled])}
     if first.kind == "number":
-        return _numbers(fields, sign, known, unit, refuse, unit_argument)
+        return _numbers(fields, known, unit, refuse, unit_argument)
 
     half = each([("", "a", "p").index(x.half) for x in filled])
     ns = _time_of_day(fields, half, 24 if first.kind == "date" else 10**5, refuse)
-    ns -= sign * (fields["hours"] * 60 + fields["minutes"]) * 60 * SECOND
+    ns -= fields["sign"] * (fields["hours"] * 60 + fields["minutes"]) * 60 * SECOND
     ns -= each([round((x.zone or 0) * 3600) * SECOND for x in filled])
     notes: tuple[str, ...] = ()
     if len({x.zone is None for x in filled}) > 1:

@@ -5,11 +5,10 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeAlias
 
-from aoii_jax._base.words import named
+from aoii_jax._base.words import as_texts, listed, named
 from aoii_jax._reading.cells import key_of
 from aoii_jax._reading.columns import chosen, place_of
 from aoii_jax._reading.table import Batch, Table
-from aoii_jax._reading.wording import as_texts, listed
 
 
 @dataclasses.dataclass

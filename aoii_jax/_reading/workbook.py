@@ -8,8 +8,8 @@ import warnings
 import zipfile
 from collections.abc import Callable
 
+from aoii_jax._base.words import first_few
 from aoii_jax._reading.frames import from_extra
-from aoii_jax._reading.wording import first_few
 
 _ENOUGH = 1000  # rows. Of several sheets as long as this, the first is read
 

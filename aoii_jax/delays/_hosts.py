@@ -1,19 +1,44 @@
-"""Choose one of a file's hosts, or say that several were pooled."""
+"""A file's hosts: their addresses, the figures of each, and the choice of one."""
+
+import functools
+import ipaddress
+import re
 
 import numpy as np
 
 from aoii_jax._base.durations import MILLISECOND
-from aoii_jax._base.words import named
-from aoii_jax._reading.wording import first_few
+from aoii_jax._base.words import first_few, named
 from aoii_jax.delays._probes import Probes
 from aoii_jax.delays._samples import Host, Samples
+
+_CANDIDATE = re.compile(
+    r"(?<![\d.])\d{1,3}(?:\.\d{1,3}){3}(?!\d)"
+    r"|(?<![\da-f:])(?=[\da-f:]*::|(?:[\da-f]+:){7})[\da-f:]{2,40}",
+    re.IGNORECASE,
+)
+
 
 _LISTED = 10
 _MOST_NOTES = 8
 
 
-def _figures(found: Probes, owners: np.ndarray) -> list[Host]:
-    size, is_lost = len(found.hosts), np.isnan(found.values)
+@functools.lru_cache(1024)
+def _address(text: str) -> str:
+    for candidate in (text, text.removesuffix(":")):
+        try:
+            ipaddress.ip_address(candidate)
+        except ValueError:
+            continue
+        return candidate
+    return ""
+
+
+def addresses(line: str) -> list[str]:
+    return [x for x in map(_address, _CANDIDATE.findall(line)) if x]
+
+
+def _figures(found: Probes) -> list[Host]:
+    size, owners, is_lost = len(found.hosts), found.owners, np.isnan(found.values)
     counts = np.ones(len(owners)) if found.counts is None else found.counts
     lost = np.bincount(owners[is_lost], counts[is_lost], size).astype(np.int64)
     seen = ~is_lost & (counts > 0)
@@ -52,15 +77,12 @@ def _matching(found: Probes, hosts: list[Host], wanted: str) -> list[Host]:
 
 
 def samples_of(found: Probes, wanted: str | None) -> Samples:
-    values, counts = found.values, found.counts
-    owners = np.zeros(len(values), np.intp) if found.owners is None else found.owners
-    hosts = [x for x in _figures(found, owners) if x.delivered + x.lost] if found.hosts else []
+    hosts = [x for x in _figures(found) if x.delivered + x.lost] if found.hosts else []
     names = {*found.hosts, ""}
     if wanted is not None:
         hosts = _matching(found, hosts, wanted)
         names = {x.name for x in hosts}
-        chosen = np.array([name in names for name in found.hosts])[owners]
-        values, counts = values[chosen], None if counts is None else counts[chosen]
+        found.keep(np.array([name in names for name in found.hosts])[found.owners])
     notes = [
         f"{host}: {text}" if host and len(hosts) > 1 else text
         for host, text in dict.fromkeys(found.notes)
@@ -72,8 +94,8 @@ def samples_of(found: Probes, wanted: str | None) -> Samples:
         pooled = f"{len(hosts):,} {found.host_word}s were pooled into one law: {_listed(hosts)}"
         notes.insert(0, f"{pooled}. Pass {named('host')} to choose one")
     return Samples(
-        values,
-        counts,
+        found.values,
+        found.counts,
         found.unit,
         found.kind,
         found.column,

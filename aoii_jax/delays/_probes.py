@@ -1,8 +1,10 @@
-"""What the reader of a format is asked, and what it hands back."""
+"""What the reader of a format is asked, what it hands back, and how that meets a summary."""
 
 import collections
 import dataclasses
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +19,12 @@ NANOSECOND = MICROSECOND / 1000
 Choice = str | int | None
 
 
-@dataclasses.dataclass(frozen=True)
-class ReadOptions:
+FIGURES = ("minimum", "mean", "maximum")
+
+_ROUNDING = 0.011  # ping and its kin print three digits of each delay
+
+
+class ReadOptions(NamedTuple):
     """The arguments of `read`, checked. `markers` are its `loss_markers`, in lower case."""
 
     column: Choice
@@ -33,10 +39,10 @@ class ReadOptions:
 
     def refuse_columns(self, what: str, but: str = "") -> None:
         """For a format that is no table. `but` names the options that it takes all the same."""
-        given = vars(self) | {"where": next((x for x in self.where if not x.is_shared), None)}
+        given = self._asdict() | {"where": [x for x in self.where if not x.is_shared] or None}
         for name in ("column", "count_column", "sent", "received", "sequence", "where"):
             if given[name] is not None and name not in but.split():
-                raise ValueError(f"this is {what}, which has no columns for {named(name)}")
+                raise ValueError(f"it was read as {what}, and has no columns for {named(name)}")
 
 
 @dataclasses.dataclass
@@ -46,7 +52,7 @@ class Probes:
     Attributes:
         values: the delays in `unit`, with NaN for a loss. The other fields are as in `Samples`.
         hosts: the names of the hosts.
-        owners: for each value, the place of its host in `hosts`. None if there is only one.
+        owners: for each value, the place of its host in `hosts`. By default all have the first.
         host_word: what messages call a host, such as "thread".
         aliases: a host's other names, such as its address.
         notes: warnings, each with its host, or None if it is about the whole file.
@@ -59,12 +65,19 @@ class Probes:
     counts: np.ndarray | None = None
     column: str | None = None
     hosts: list[str] = dataclasses.field(default_factory=list)
-    owners: np.ndarray | None = None
+    owners: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0, np.int32))
     aliases: dict[str, set[str]] = dataclasses.field(default_factory=dict)
     host_word: str = "host"
     skipped: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
     duplicates: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
     notes: list[tuple[str | None, str]] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.owners = self.owners if len(self.owners) else np.zeros(len(self.values), np.int32)
+
+    def keep(self, rows: np.ndarray) -> None:
+        self.values, self.owners = self.values[rows], self.owners[rows]
+        self.counts = None if self.counts is None else self.counts[rows]
 
     def note(self, *texts: str) -> None:
         self.notes += [(None, text) for text in texts]
@@ -72,16 +85,14 @@ class Probes:
     def tally(self) -> tuple[int, int]:
         """Delivered and lost."""
         is_lost = np.isnan(self.values)
-        if self.counts is None:
-            return int((~is_lost).sum()), int(is_lost.sum())
-        return int(self.counts[~is_lost].sum()), int(self.counts[is_lost].sum())
+        counts = np.broadcast_to(1 if self.counts is None else self.counts, len(is_lost))
+        return int(counts.sum(where=~is_lost)), int(counts.sum(where=is_lost))
 
     def insert_losses(self, before: np.ndarray, how_many: np.ndarray) -> None:
         """Each new loss belongs to the host of the value that it comes before."""
         check_probes(len(self.values) + int(how_many.sum()))
         places = np.repeat(before, how_many)
-        if self.owners is not None:
-            self.owners = np.insert(self.owners, places, self.owners[places])
+        self.owners = np.insert(self.owners, places, self.owners[places])
         self.values = np.insert(self.values, places, np.nan)
 
     def add_losses(self, count: int) -> None:
@@ -93,7 +104,7 @@ class Probes:
         else:
             self.values = np.append(self.values, np.nan)
             self.counts = np.append(self.counts, count)
-            self.owners = None if self.owners is None else np.append(self.owners, 0)
+            self.owners = np.append(self.owners, 0)
 
     def as_stated(self, options: ReadOptions) -> "Probes":
         """For a tool that fixes its unit and spelling: object to the options that set them."""
@@ -110,3 +121,30 @@ class Probes:
 def check_probes(count: int) -> None:
     if count > MAX_PROBES:
         raise ValueError(f"there are more probes than the limit of {MAX_PROBES:,}")
+
+
+def figures_of(values: np.ndarray, counts: np.ndarray | None = None) -> Sequence[float]:
+    seen = ~np.isnan(values) & (True if counts is None else counts > 0)
+    if not seen.any():
+        return [np.nan] * 3
+    mean = np.average(values[seen], weights=None if counts is None else counts[seen])
+    return values[seen].min(), mean, values[seen].max()
+
+
+def disagreement(stated: str) -> str:
+    return f"the file disagrees with its summary, which has {stated}"
+
+
+def disagreements(
+    stated: Mapping[str, float], read: Sequence[float], unit: Fraction, slack: float
+) -> list[str]:
+    """A warning if the stated figures differ from those read by more than rounding explains.
+
+    `read` is in the order of FIGURES. `slack` is the size of the last digit that the file shows.
+    """
+    apart = [
+        f"a {name} of {stated[name]:g} {unit_name(unit)} where its delays give {value:g}"
+        for name, value in zip(FIGURES, read, strict=True)
+        if name in stated and abs(stated[name] - value) > slack + _ROUNDING * value
+    ]
+    return [disagreement(", ".join(apart))] if apart else []

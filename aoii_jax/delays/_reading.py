@@ -4,13 +4,14 @@ import inspect
 from collections.abc import Iterable
 
 from aoii_jax._base.durations import parse_unit
-from aoii_jax._base.words import named
+from aoii_jax._base.words import as_texts, named
+from aoii_jax._reading.cells import decimal_mark
 from aoii_jax._reading.documents import JsonValues, is_json
 from aoii_jax._reading.opening import HEAD, File, Text, opened
 from aoii_jax._reading.opening import MAX_BYTES as MAX_BYTES
 from aoii_jax._reading.opening import MAX_LINE as MAX_LINE
+from aoii_jax._reading.table import Table
 from aoii_jax._reading.where import Where, conditions_of
-from aoii_jax._reading.wording import as_texts, decimal_mark
 from aoii_jax.delays._formats import (
     atlas,
     cyclictest,
@@ -55,7 +56,9 @@ def _from_json(text: Text, options: ReadOptions) -> Probes:
     return found
 
 
-def _found_in(text: Text, options: ReadOptions) -> Probes:
+def _found_in(text: Text | Table, options: ReadOptions) -> Probes:
+    if isinstance(text, Table):
+        return table.read_table(text, options)
     if is_json(text):
         return _from_json(text, options)
     head = [line for _, line in text.head]
@@ -112,23 +115,12 @@ def read(
         raise ValueError(
             f"give {named('column')}, or {named('sent')} and {named('received')}, but not both"
         )
-    options = ReadOptions(
-        column,
-        count_column,
-        sent,
-        received,
-        sequence,
-        None if unit is None else parse_unit(unit),
-        frozenset(marker.strip().casefold() for marker in as_texts(loss_markers)),
-        decimal_mark(decimal),
-        conditions_of(where),
-    )
+    seconds, mark = None if unit is None else parse_unit(unit), decimal_mark(decimal)
+    markers = frozenset(marker.strip().casefold() for marker in as_texts(loss_markers))
+    columns = column, count_column, sent, received, sequence
+    options = ReadOptions(*columns, seconds, markers, mark, conditions_of(where))
     with opened(source) as content:
-        found = (
-            _found_in(content, options)
-            if isinstance(content, Text)
-            else table.read_table(content, options)
-        )
+        found = _found_in(content, options)
         found.note(*content.notes)
         return samples_of(found, None if host is None else str(host))
 

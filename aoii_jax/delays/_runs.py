@@ -4,14 +4,20 @@ import array
 import collections
 import math
 from collections.abc import Iterable
-from fractions import Fraction
 
 import numpy as np
 
 from aoii_jax._base.durations import MILLISECOND
 from aoii_jax._base.words import counted
-from aoii_jax.delays._figures import FIGURES, disagreement, disagreements
-from aoii_jax.delays._probes import Probes, ReadOptions, check_probes
+from aoii_jax._reading.table import CodedCells
+from aoii_jax.delays._probes import (
+    FIGURES,
+    Probes,
+    ReadOptions,
+    check_probes,
+    disagreement,
+    disagreements,
+)
 
 ICMP_WRAP = 1 << 16
 
@@ -31,11 +37,6 @@ class Run:
         told: the numbers that have a line saying that no reply came.
         summary: how many were sent and received, by the tool's own count.
     """
-
-    __slots__ = (
-        *("address", "base", "duplicates", "figures", "first", "host", "log"),
-        *("offset", "slack", "summary", "told", "values"),
-    )
 
     def __init__(self, log: "RunLog", host: str, first: int | None) -> None:
         self.log, self.host, self.first = log, host, first
@@ -130,14 +131,13 @@ class Run:
             return [self._excerpt(sent, received, len(seen))]
         if len(self.values) == sent + 1 and self.base == 0 and math.isnan(self.values[0]):
             del self.values[0]  # this tool counts from 1 after all
+        notes = []
         if received < len(seen) or len(self.values) > sent:
             shown = f"its lines show {len(seen):,} of {len(self.values):,}"
             notes = [disagreement(f"{received:,} of {sent:,} received where {shown}")]
         elif seen and self.figures and not self.duplicates:
             read = min(seen), sum(seen) / len(seen), max(seen)
             notes = disagreements(self.figures, read, self.log.unit, self.slack)
-        else:
-            notes = []
         if (missing := sent - len(self.values)) > 0:
             before = min(missing, max(self.base - self.log.first, 0)) if self.first is None else 0
             self.values = self.log.losses(before) + self.values + self.log.losses(missing - before)
@@ -150,12 +150,13 @@ class RunLog:
     Attributes:
         first: the number that their tool usually gives its first probe.
         wrap: the number at which it starts again from 0, or 0 if it never does.
+        unit: that of the delays.
+        latest: each host's last run.
     """
 
-    def __init__(
-        self, format: str, first: int = 0, wrap: int = 0, unit: Fraction = MILLISECOND
-    ) -> None:
-        self.format, self.first, self.wrap, self.unit = format, first, wrap, unit
+    def __init__(self, format: str, first: int = 0, wrap: int = 0) -> None:
+        self.format, self.first, self.wrap, self.unit = format, first, wrap, MILLISECOND
+        self.latest: dict[str, Run] = {}
         self.runs: list[Run] = []
         self.aliases: dict[str, set[str]] = {}
         self._filled, self._unread, self._first_unread = 0, 0, ""
@@ -174,11 +175,17 @@ class RunLog:
         return _LOSS * count
 
     def start(self, host: str = "", first: int | None = None, aliases: Iterable[str] = ()) -> Run:
-        self.runs.append(Run(self, host, first))
+        run = self.latest[host] = Run(self, host, first)
+        self.runs.append(run)
         names = list(filter(None, aliases))
         self.aliases.setdefault(host, set()).update(names)
-        self.runs[-1].address = names[0] if names and first is not None else ""
-        return self.runs[-1]
+        run.address = names[0] if names and first is not None else ""
+        return run
+
+    def open_run(self, host: str, alias: str = "") -> Run:
+        """The host's last run, or a new one if a summary has ended that."""
+        run = self.latest.get(host)
+        return run if run and run.summary is None else self.start(host, None, [alias])
 
     def _split_names(self) -> None:
         """One name may stand for several links, as it does with ping -4 and ping -6."""
@@ -189,8 +196,12 @@ class RunLog:
                 self.aliases[f"{run.host} ({run.address})"] = {run.host, run.address}
                 run.host = f"{run.host} ({run.address})"
 
-    def probes(self, options: ReadOptions, remedy: str) -> Probes:
-        """`remedy` says how to record single delays, if the file has only summaries."""
+    def probes(self, options: ReadOptions, remedy: str = "", but: str = "") -> Probes:
+        """`remedy` says how to record single delays, if the file has only summaries.
+
+        The tool's output has no columns to choose, except by the options in `but`.
+        """
+        options.refuse_columns(self.format, but)
         found = Probes(self.format, "ping", self.unit, np.empty(0), aliases=self.aliases)
         is_quiet = any(x.summary and x.summary[1] for x in self.runs)
         if is_quiet and not self.has_delays:
@@ -204,10 +215,9 @@ class RunLog:
         if not runs:
             raise ValueError(f"this {self.format} has no delays: it shows no probe")
         found.values = np.frombuffer(bytearray().join(run.values for run in runs))
-        found.hosts = list(dict.fromkeys(run.host for run in runs))
-        if len(found.hosts) > 1:
-            numbers = {name: i for i, name in enumerate(found.hosts)}
-            found.owners = np.repeat([numbers[x.host] for x in runs], [len(x.values) for x in runs])
+        hosts = CodedCells()
+        owners, found.hosts = hosts.add([run.host for run in runs]), list(hosts.distinct)
+        found.owners = np.repeat(owners, [len(run.values) for run in runs])
         if self._unread:
             found.note(
                 f"left out {counted(self._unread, 'line')} with neither a delay nor a loss, such "

@@ -7,8 +7,7 @@ import numpy as np
 from aoii_jax._base.durations import ALL_UNITS
 from aoii_jax._base.words import named, refuse
 from aoii_jax._reading import times
-from aoii_jax._reading.numbers import NumberReader
-from aoii_jax._reading.titles import unit_in
+from aoii_jax._reading.cells import NumberReader, key_of, unit_in
 from aoii_jax.states import _intervals, _labels
 from aoii_jax.states._log import Log
 from aoii_jax.states._request import Request
@@ -59,7 +58,7 @@ class LogBuilder:
             def place(cell: int) -> str:
                 return self._place(int(np.argmax(which == cell)))
 
-            reader = NumberReader(self.table, at, self.whole.coded[at].cells)
+            reader = NumberReader(self.table.mark(at, self.whole.coded[at].cells))
             self.labels, codes = _labels.by_level(cells, asked.missing, asked.above, reader, place)
         self.states, self.is_blank = codes[which], np.array([not x.strip() for x in cells])[which]
         if self.is_blank.all():
@@ -69,8 +68,9 @@ class LogBuilder:
             )
         if (page := self.table.code_page) and not "".join(self.labels).isascii():
             self.notes.append(f"the text was taken for {page}: if it looks wrong, save it as UTF-8")
+        absent = set(map(key_of, itertools.compress(cells, codes < 0))) if asked.missing else ()
         for word in dict.fromkeys(asked.missing):
-            if not _labels.is_among(word, cells, codes):
+            if key_of(word) not in absent:
                 self._no_effect(f"{named('missing')} {word!r}", "no row has it")
 
     def _drop_blanks(self) -> None:
@@ -109,15 +109,15 @@ class LogBuilder:
             self._no_effect(named("date_order"), "the times are plain numbers")
         if self.asked.time_unit and not is_number:
             self._no_effect(named("time_unit"), "the times are not plain numbers")
-        return found._replace(ns=found.ns[found.known])
+        return found.taken(found.known)
 
     def _lengths(self, starts: times.Times) -> np.ndarray:
         """Of each row's interval, in nanoseconds. NaN where it has no end."""
-        title = self.table.label(at := self.columns.end[-1])
+        title, cells = self.table.label(at := self.columns.end[-1]), self.whole.ends
         if self.columns.is_duration:
-            numbers, unit = NumberReader(self.table, at, self.whole.ends), unit_in(title, ALL_UNITS)
-            return _intervals.durations(self._own(self.whole.ends), numbers, unit, self._place)
-        ends = self._parsed(self.whole.ends, title)
+            numbers, unit = NumberReader(self.table.mark(at, cells)), unit_in(title, ALL_UNITS)
+            return _intervals.durations(self._own(cells), numbers, unit, self._place)
+        ends = self._parsed(cells, title)
         lengths = ends.ns - starts.ns
         if ends.kind == "clock":  # with no date: it may be past midnight, or a little too early
             lengths = (lengths + times.DAY // 6) % times.DAY - times.DAY // 6
@@ -131,9 +131,8 @@ class LogBuilder:
         lengths = np.full(len(states), asked.hold) if asked.hold else self._lengths(found)
         if asked.hold:
             is_on = [x.casefold() not in _OFF and not x.startswith("<=") for x in self.labels]
-            self._keep(
-                kept := np.array([*is_on, False])[states], f"{self.title!r} shows no trigger"
-            )
+            kept = np.array([*is_on, False])[states]
+            self._keep(kept, f"{self.title!r} shows no trigger")
         else:
             self._keep(kept := _intervals.usable(lengths, self._place, self.notes))
         if not kept.any():
@@ -157,7 +156,7 @@ class LogBuilder:
             kept = ~between_samples(ns, self.is_blank)
             self._keep(kept, "they lie between two samples and have no state")
             ns = ns[kept]
-        return timeline(self.states, ns, kind, asked.period, asked.max_gap)
+        return timeline(self.states, ns, kind, asked)
 
     def _without_times(self) -> Timeline:
         asked, ones = self.asked, np.ones(len(self.rows), int)

@@ -10,11 +10,10 @@ import numpy as np
 
 from aoii_jax._base.words import named
 from aoii_jax._reading import times
-from aoii_jax._reading.cells import parse_number, tidy
+from aoii_jax._reading.cells import parse_number, tidy, words
 from aoii_jax._reading.columns import Column, best_titled, chosen, undecided
 from aoii_jax._reading.layout import Vocabulary
 from aoii_jax._reading.table import Table
-from aoii_jax._reading.titles import words
 from aoii_jax.states._labels import NO_READING, TWO_WAY
 from aoii_jax.states._request import Request
 

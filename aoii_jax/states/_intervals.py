@@ -1,14 +1,15 @@
 """From rows that each cover a stretch of time, such as an activity or a held trigger, to spells."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
 
 from aoii_jax._base.durations import ALL_UNITS, SECOND, number_and_unit
 from aoii_jax._base.words import counted
-from aoii_jax._reading.numbers import NumberReader
+from aoii_jax._reading.cells import NumberReader
+from aoii_jax._reading.table import Place
 from aoii_jax.states._labels import NO_READING
 from aoii_jax.states._timeline import Timeline, spells_of
 
@@ -16,7 +17,7 @@ _CLOCK = re.compile(r"(?:(\d{1,5}) days?,? )?(\d{1,6}):(\d\d):(\d\d(?:\.\d+)?)")
 
 
 def durations(
-    cells: Sequence[str], numbers: NumberReader, unit: Fraction | None, place: Callable[[int], str]
+    cells: Sequence[str], numbers: NumberReader, unit: Fraction | None, place: Place
 ) -> np.ndarray:
     """In nanoseconds, with NaN for a blank. A bare number is in `unit`, or else in seconds."""
     seconds = numbers.plain(cells) * float(unit or 1)
@@ -35,7 +36,7 @@ def durations(
     return np.asarray((seconds * SECOND).round())
 
 
-def usable(lengths: np.ndarray, place: Callable[[int], str], notes: list[str]) -> np.ndarray:
+def usable(lengths: np.ndarray, place: Place, notes: list[str]) -> np.ndarray:
     """Which intervals last some time. The others are reported."""
     faults = {"is missing": np.isnan(lengths), "is the start": lengths == 0}
     for what, bad in (faults | {"comes before the start": lengths < 0}).items():

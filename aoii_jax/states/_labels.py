@@ -2,13 +2,13 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from aoii_jax._base.words import named
-from aoii_jax._reading.cells import key_of, plain_number, tidy
-from aoii_jax._reading.numbers import NumberReader
+from aoii_jax._reading.cells import NumberReader, key_of, plain_number, tidy
+from aoii_jax._reading.table import Place
 from aoii_jax.states._log import MAX_STATES
 
 NO_READING = frozenset(
@@ -26,11 +26,6 @@ def _absent(cells: Sequence[str], missing: Iterable[str]) -> list[bool]:
     if all(x in words or x in TWO_WAY or x == "none" or x[-1].isdigit() for x in keys):
         words.add("none")
     return [key in words for key in keys]
-
-
-def is_among(word: str, cells: Sequence[str], states: np.ndarray) -> bool:
-    """Whether some cell with no reading is this word."""
-    return key_of(word) in {key_of(cells[i]) for i in np.flatnonzero(states < 0).tolist()}
 
 
 def by_label(
@@ -56,11 +51,7 @@ def by_label(
 
 
 def by_level(
-    cells: Sequence[str],
-    missing: Sequence[str],
-    above: float,
-    numbers: NumberReader,
-    place: Callable[[int], str],
+    cells: Sequence[str], missing: Sequence[str], above: float, numbers: NumberReader, place: Place
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """The same for numbers that are cut at `above`. `place` tells where a cell first stands."""
     values = np.full(len(cells), math.nan)

@@ -1,6 +1,5 @@
 """Read the record of one source, or of each, from a table."""
 
-import inspect
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -9,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from aoii_jax._reading.delimited import DelimitedTable
-from aoii_jax._reading.documents import JsonValues, RecordTable, is_json
+from aoii_jax._reading.documents import JsonValues, RecordTable, Unfolder, is_json
+from aoii_jax._reading.layout import detect_among_words
 from aoii_jax._reading.opening import File, Text, opened
-from aoii_jax._reading.records import Unfolder
 from aoii_jax._reading.table import Table
 from aoii_jax._reading.where import Where, filtered
 from aoii_jax.states._building import LogBuilder
 from aoii_jax.states._columns import VOCABULARY, find_columns, names_an_entity
-from aoii_jax.states._layout import layout_of
 from aoii_jax.states._log import Log
 from aoii_jax.states._request import Request, request_of
 from aoii_jax.states._rows import MAX_ROWS as MAX_ROWS
@@ -38,7 +36,7 @@ def _table_in(text: Text, asked: Request) -> Table:
     for count in itertools.accumulate(block.count("\n") for block in text.blocks()):
         check_rows(count - len(text.head))
     if not _HUB_EVENT.search(text.start):
-        layout = layout_of(text, VOCABULARY, asked.decimal)
+        layout = detect_among_words(text, VOCABULARY, asked.decimal)
         return DelimitedTable(text, layout, VOCABULARY, asked.decimal)
     if not any(map(_HUB_CHANGE.search, text.blocks())):
         raise ValueError("this is openHAB's log of events, and no item changes its state in it")
@@ -126,9 +124,7 @@ def read_each(source: File, **keywords: Any) -> dict[str, Log | ValueError]:
         the whole file is raised. A file's only source is named "" if it has no name. Where it
         takes two columns to name a source, its name is both, as in "shed, door".
     """
-    arguments = inspect.signature(read).bind(source, **keywords)
-    arguments.apply_defaults()
-    asked = request_of(arguments.arguments)
+    asked = request_of({**(read.__kwdefaults__ or {}), **keywords})
 
     def each(rows: np.ndarray, names: list[str]) -> Iterator[tuple[str, Log | ValueError]]:
         try:

@@ -7,10 +7,9 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from aoii_jax._base.durations import ALL_UNITS, nanoseconds
-from aoii_jax._base.words import named, refuse, unknown
-from aoii_jax._reading.titles import unit_in
+from aoii_jax._base.words import as_texts, named, refuse, unknown
+from aoii_jax._reading.cells import decimal_mark, unit_in
 from aoii_jax._reading.where import RowFilter, conditions_of
-from aoii_jax._reading.wording import as_texts, decimal_mark
 
 _KINDS = ("sampled", "changes")
 
@@ -37,7 +36,7 @@ class Request(NamedTuple):
 
 
 def request_of(arguments: Mapping[str, Any]) -> Request:
-    given = {name: arguments[name] for name in Request._fields}
+    given = {name: value for name, value in arguments.items() if name != "path"}
     kind, above, unit = given["kind"], given["above"], given["time_unit"]
     if kind not in (None, *_KINDS):
         raise unknown("kind of log", kind, _KINDS)

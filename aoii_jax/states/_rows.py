@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoii_jax._base.words import named
+from aoii_jax._base.words import listed, named
 from aoii_jax._reading.cells import key_of, parse_number
 from aoii_jax._reading.table import CodedCells, Table
-from aoii_jax._reading.wording import listed
 from aoii_jax.states._columns import StateColumns, day_in
 
 MAX_ROWS = 10_000_000
@@ -81,6 +80,7 @@ class Rows:
     def __init__(self, table: Table, columns: StateColumns) -> None:
         self.table, self.columns, self.coded = table, columns, dict[int, DistinctCells]()
         wanted = [at for at in (columns.state, *columns.entities) if at is not None]
+        wanted += columns.restless if wanted else []  # which saves a pass
         self.lines, self.stamps, self.ends = self._read(wanted, columns.time, columns.end)
 
     def _read(
@@ -167,11 +167,11 @@ class Rows:
             # What only restates the state is no name.
             if not (1 < len(names) <= len(rows) / 2 and own_changes.any()):
                 continue
-            # Months in the wrong order do not overlap.
-            overlaps = np.count_nonzero(np.diff(which[np.argsort(ns, kind="stable")])) > len(names)
             untangles = is_tangled and 10 * np.sum(own_steps < least) < np.sum(steps < least)
             mixes = at in restless and _are_mixed(np.diff(states) != 0, own_changes, own_steps)
-            if overlaps and (untangles or mixes):
+            # Months in the wrong order do not overlap.
+            in_time = which[np.argsort(ns, kind="stable")]
+            if (untangles or mixes) and np.count_nonzero(np.diff(in_time)) > len(names):
                 raise SeveralSources(self.table.label(at), column)
 
 
@@ -184,5 +184,6 @@ def _are_mixed(changes: np.ndarray, own_changes: np.ndarray, own_steps: np.ndarr
     """
     if len(own_changes) >= 12 and 10 * np.sum(~own_changes) + 4 < np.sum(~changes):
         return True
-    is_periodic = np.mean(abs(own_steps - np.median(own_steps)) < np.median(own_steps) / 4) >= 0.8
-    return bool(is_periodic and 2 * own_changes.sum() + 4 < changes.sum())
+    if 2 * own_changes.sum() + 4 >= changes.sum():
+        return False
+    return bool(np.mean(abs(own_steps - (usual := np.median(own_steps))) < usual / 4) >= 0.8)

@@ -9,6 +9,7 @@ from aoii_jax._base.durations import SECOND, in_words
 from aoii_jax._base.words import counted, named
 from aoii_jax._reading.times import DAY
 from aoii_jax.states._log import RecordedSpells
+from aoii_jax.states._request import Request
 
 _SILENCE = 10  # times the upper quartile of the steps, in a log that repeats itself
 
@@ -153,9 +154,8 @@ def _is_coarse(steps: np.ndarray) -> bool:
 def _rows_per_stamp(states: np.ndarray, steps: np.ndarray) -> float:
     sizes = np.diff(np.flatnonzero(steps != 0))
     usual = int(np.quantile(sizes, 0.5, method="lower")) if len(sizes) else len(states)
-    if usual > 1 and np.sum(np.diff(states) != 0) > 2 + 1.2 * np.sum(
-        states[usual:] != states[:-usual]
-    ):
+    changes = np.count_nonzero(np.diff(states))
+    if usual > 1 and changes > 2 + 1.2 * np.sum(states[usual:] != states[:-usual]):
         raise ValueError(
             f"about {usual} rows share each time, and look like several sources: pass "
             f"{named('entity')} with the one to read, or {named('period')} if they are one "
@@ -181,13 +181,9 @@ def _silences(steps: np.ndarray, repeats: float, notes: list[str]) -> np.ndarray
 
 
 def _as_samples(
-    states: np.ndarray,
-    ns: np.ndarray,
-    step: float,
-    period: int | None,
-    max_gap: int | None,
-    notes: list[str],
+    states: np.ndarray, ns: np.ndarray, step: float, asked: Request, notes: list[str]
 ) -> Timeline:
+    period, max_gap = asked.period, asked.max_gap
     steps = np.diff(ns)
     if _is_coarse(steps):
         found = period
@@ -228,15 +224,13 @@ def _as_samples(
     return Timeline(spells, "sampled", period or found, notes)
 
 
-def timeline(
-    states: np.ndarray, ns: np.ndarray, kind: str | None, period: int | None, max_gap: int | None
-) -> Timeline:
-    """The spells of rows in any order. The last three arguments are None unless they are known."""
+def timeline(states: np.ndarray, ns: np.ndarray, kind: str | None, asked: Request) -> Timeline:
+    """The spells of rows in any order. `kind` is None unless it is known."""
     notes: list[str] = []
     rows = _in_order(states, ns, notes)
     states, ns = states[rows], ns[rows]
     steps, changed = np.diff(ns), np.diff(states) != 0
-    if period is None and _is_coarse(steps) and changed.sum() >= 4 and steps[changed].all():
+    if asked.period is None and _is_coarse(steps) and changed.sum() >= 4 and steps[changed].all():
         # Had the rows with one time been samples, some change would have come between them.
         notes.append(f"rows left out, since they repeat the last: {np.sum(steps == 0):,}")
         states, ns = (x[np.append(True, steps != 0)] for x in (states, ns))
@@ -253,14 +247,14 @@ def timeline(
     if not step and repeats >= 0.2 and _between_ticks(steps) is not None:
         step = float(np.median(steps[moves]))
     if kind == "sampled":
-        step = step or period or float(np.median(steps[moves]))
+        step = step or asked.period or float(np.median(steps[moves]))
     elif kind or (step and not _is_coarse(steps) and _reports_changes_too(steps, changed, step)):
         step = None
     if step:
-        return _as_samples(states, ns, step, period, max_gap, notes)
+        return _as_samples(states, ns, step, asked, notes)
     breaks = steps < 0
-    if max_gap is not None:
-        breaks |= steps > max_gap
+    if asked.max_gap is not None:
+        breaks |= steps > asked.max_gap
     elif kind is None:
         breaks |= _silences(steps, repeats, notes)
     lengths = np.append(np.where(breaks, 0, steps), 0)

@@ -16,7 +16,6 @@ def recognises_json(record: Record) -> bool:
 
 
 def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
-    options.refuse_columns("a RIPE Atlas result")
     log, unsent, bare, others = RunLog("RIPE Atlas results"), 0, 0, list[str]()
     for result in documents:
         kind = result.get("type") or ("traceroute" if "paris_id" in result else "ping")

@@ -1,8 +1,8 @@
 """cyclictest: its histogram (-h, -H or --json), or every cycle (-v), for each thread."""
 
 import array
-import dataclasses
 import re
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,16 @@ from aoii_jax._base.durations import unit_name
 from aoii_jax._base.words import counted, named
 from aoii_jax._reading.documents import JsonValues, Record
 from aoii_jax._reading.opening import Text
-from aoii_jax.delays._figures import FIGURES, disagreement, disagreements, figures_of
-from aoii_jax.delays._probes import MICROSECOND, NANOSECOND, Probes, ReadOptions
+from aoii_jax.delays._probes import (
+    FIGURES,
+    MICROSECOND,
+    NANOSECOND,
+    Probes,
+    ReadOptions,
+    disagreement,
+    disagreements,
+    figures_of,
+)
 
 _PADDED_ROW = re.compile(r"\s*00\d{4}(?:[ \t]+\d{6,13})+\s*$")
 _ROW = re.compile(r"\s*\d{1,9}(?:[ \t]+\d{1,13})+\s*$")
@@ -26,8 +34,7 @@ _NO_DELAYS = (
 )
 
 
-@dataclasses.dataclass
-class _Thread:
+class _Thread(NamedTuple):
     name: str
     values: np.ndarray
     counts: np.ndarray
@@ -89,9 +96,8 @@ def _histogram(threads: list[_Thread], options: ReadOptions) -> Probes:
         counts.append(np.append(thread.counts, over))
         stated = {y: thread.stated[x] for x, y in _STATED.items() if x in thread.stated}
         if over:
-            longest = (
-                f", up to {stated['maximum']:g} {unit_name(unit)}," if "maximum" in stated else ""
-            )
+            most = stated.get("maximum")
+            longest = "" if most is None else f", up to {most:g} {unit_name(unit)},"
             texts = [
                 f"the histogram's overflow, {counted(over, 'delay')}{longest} was counted as "
                 "lost: run cyclictest with a larger -h to measure it"
@@ -160,4 +166,4 @@ def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
             threads.append(_Thread(name, table[:, 0], table[:, 1], stated))
     if not any(len(x.values) for x in threads):
         raise ValueError(_NO_DELAYS)
-    return _histogram(threads, dataclasses.replace(options, unit=unit)).as_stated(options)
+    return _histogram(threads, options._replace(unit=unit)).as_stated(options)

@@ -1,7 +1,5 @@
 """Flent's data files. `raw_values` come first, since `results` are resampled across losses."""
 
-import dataclasses
-
 from aoii_jax._reading.documents import JsonValues, Record, RecordTable
 from aoii_jax.delays._probes import Probes, ReadOptions
 from aoii_jax.delays._tables.table import read_records, read_table
@@ -33,9 +31,7 @@ def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
         for x in probes
         if asked in ("", name)
     )
-    found = read_table(
-        RecordTable(rows, "."), dataclasses.replace(options, column=None), "Flent's raw values"
-    )
+    found = read_table(RecordTable(rows, "."), options._replace(column=None), "Flent's raw values")
     targets = {str(result["metadata"].get("HOST", "")) for result in documents}
     found.host_word, found.aliases = "flow", dict.fromkeys(found.hosts, targets)
     return found

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from aoii_jax._reading.documents import JsonValues, Record
 from aoii_jax._reading.opening import Text
 from aoii_jax.delays._probes import Probes, ReadOptions
-from aoii_jax.delays._runs import Run, RunLog
+from aoii_jax.delays._runs import RunLog
 
 _NUMBER = r"\d{1,9}(?:\.\d{1,9})?(?:e\+0\d)?"
 _PROBE = re.compile(
@@ -52,39 +52,28 @@ def _names(before: str) -> tuple[str, str]:
     return (match[1], match[2] or "") if match else ("", "")
 
 
-class _FpingReader:
-    def __init__(self) -> None:
-        self.log, self.runs = RunLog("fping output"), dict[str, Run]()
-        self.hides_losses = False
+class _FpingLog(RunLog):
+    hides_losses = False
 
-    def start(self, host: str, alias: str, first: int | None = None) -> Run:
-        self.runs[host] = self.log.start(host, first, [alias])
-        return self.runs[host]
-
-    def _open_run(self, host: str, alias: str) -> Run:
-        run = self.runs.get(host)
-        return run if run and run.summary is None else self.start(host, alias)
-
-    def probe(self, host: str, alias: str, number: int, delay: float, loss: int = 0) -> Run:
-        run = self.runs.get(host)
+    def probe(self, host: str, alias: str, number: int, delay: float, loss: int = 0) -> None:
+        run = self.latest.get(host)
         if run and run.summary and number >= run.summary[0]:
             run.summary = None  # that was a report on the way
         is_again = run and not run.is_ahead(number) and number == 0 and 0 in run.told[:1]
         if run is None or run.summary or is_again or run.starts_again(number):
             # Before version 5 a loss has no line, but the share lost so far shows it.
             from_start = delay == delay and abs(loss - 100 * number / (number + 1)) <= 1
-            run = self.start(host, alias, 0 if from_start and loss else None)
+            run = self.start(host, 0 if from_start and loss else None, [alias])
         run.add(number, delay)
-        return run
 
     def summary(self, host: str, alias: str, sent: int, received: int, *figures: float) -> None:
-        run = self._open_run(host, alias)
+        run = self.open_run(host, alias)
         run.summary = sent, min(sent, received)
         run.compare_with(figures, 0.011)
 
     def listed(self, host: str, alias: str, delays: Iterable[float]) -> None:
         """The list has every probe of a run, so it replaces the lines for them."""
-        run = self._open_run(host, alias)
+        run = self.open_run(host, alias)
         del run.values[:]
         run.values.extend(delays)
         run.base, run.summary = 0, (len(run.values), sum(x == x for x in run.values))
@@ -106,24 +95,23 @@ class _FpingReader:
 
 
 def read(text: Text, options: ReadOptions) -> Probes:
-    options.refuse_columns("fping output")
-    reader, names = _FpingReader(), dict[str, tuple[str, str]]()
+    log, names = _FpingLog("fping output"), dict[str, tuple[str, str]]()
     for line in text.lines(long_lines=True):
         if not (match := _PROBE.search(line)):
-            reader.other(line)
+            log.other(line)
             continue
         before = line[: match.start()].rpartition("] ")[2]
         if (name := names.get(before)) is None:
             names = names if len(names) < 10_000 else {}
             name = names[before] = _names(before)
-        run, number, delay = reader.runs.get(name[0]), int(match[2]), float(match[3] or "nan")
+        run, number, delay = log.latest.get(name[0]), int(match[2]), float(match[3] or "nan")
         if match[1]:
-            (run or reader.start(*name)).duplicates += 1
+            (run or log.open_run(*name)).duplicates += 1
         elif not (run and match[3] and run.takes_next(number, delay)):
             loss = _LOSS_SO_FAR.search(line, match.end())
-            reader.probe(*name, number, delay, int(loss[1][:3]) if loss else 0)
-    found = reader.log.probes(options, _REMEDY)
-    if reader.hides_losses:
+            log.probe(*name, number, delay, int(loss[1][:3]) if loss else 0)
+    found = log.probes(options, _REMEDY)
+    if log.hides_losses:
         found.note("fping -a prints nothing for a probe that was lost: use -C to see the losses")
     return found
 
@@ -134,14 +122,13 @@ def recognises_json(record: Record) -> bool:
 
 
 def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
-    options.refuse_columns("fping output")
-    reader = _FpingReader()
+    log = _FpingLog("fping output")
     for record in documents:
         if event := record.get("resp") or record.get("timeout"):
-            reader.probe(event["host"], "", int(event["seq"]), float(event.get("rtt", "nan")))
+            log.probe(event["host"], "", int(event["seq"]), float(event.get("rtt", "nan")))
         elif event := record.get("vSum"):
-            reader.listed(event["host"], "", (float(x or "nan") for x in event["values"]))
+            log.listed(event["host"], "", (float(x or "nan") for x in event["values"]))
         elif event := record.get("summary") or record.get("intSum"):
             figures = [float(event[x]) for x in ("rttMin", "rttAvg", "rttMax") if x in event]
-            reader.summary(event["host"], "", int(event["xmt"]), int(event["rcv"]), *figures)
-    return reader.log.probes(options, _REMEDY)
+            log.summary(event["host"], "", int(event["xmt"]), int(event["rcv"]), *figures)
+    return log.probes(options, _REMEDY)

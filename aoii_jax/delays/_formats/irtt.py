@@ -27,7 +27,6 @@ _REMEDY = "run irtt client without -q, or with -o FILE, which writes every round
 
 
 def _way(options: ReadOptions) -> str:
-    options.refuse_columns("irtt output", but="column")
     asked = str(options.column or "rtt").casefold()
     for way, (short, *_) in _WAYS.items():
         if asked in (way, short):
@@ -41,7 +40,7 @@ def _in_ms(sign: str, minutes: str | None, digits: str, prefix: str) -> float:
 
 
 def _probes(log: RunLog, way: str, options: ReadOptions) -> Probes:
-    found = log.probes(options, _REMEDY)
+    found = log.probes(options, _REMEDY, but="column")
     if (found.values < 0).any():
         raise ValueError(
             f"some {way} delays are negative, so the two clocks differ: use the round trips with "
@@ -61,9 +60,7 @@ def _lacks(way: str) -> ValueError:
 
 def recognises(head: list[str]) -> bool:
     is_raw = 2 * sum(bool(_RAW.match(line)) for line in head) > len(head)
-    return is_raw or any(
-        _REPLY.search(x) or _COUNTS.search(x) or _CONNECTING.search(x) for x in head
-    )
+    return is_raw or any(x.search("\n".join(head)) for x in (_REPLY, _COUNTS, _CONNECTING))
 
 
 def _add(log: RunLog, run: Run, number: int, delay: float) -> Run:
@@ -108,7 +105,8 @@ def recognises_json(record: Record) -> bool:
 
 
 def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
-    way, log = _way(options), RunLog("irtt JSON", unit=NANOSECOND)
+    way, log = _way(options), RunLog("irtt JSON")
+    log.unit = NANOSECOND
     for result in documents:
         config, stats = result.get("config", {}), result.get("stats", {})
         is_one_way = re.search(r"(?i)one.?way", str(config.get("params", {}).get("trip_mode")))

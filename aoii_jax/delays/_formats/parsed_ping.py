@@ -1,7 +1,5 @@
 """Ping's output as jc and pingparsing turn it into JSON."""
 
-from collections.abc import Iterator
-
 from aoii_jax._reading.documents import JsonValues, Record
 from aoii_jax.delays._probes import Probes, ReadOptions
 from aoii_jax.delays._runs import ICMP_WRAP, Run, RunLog
@@ -11,14 +9,14 @@ _COUNTS = (("packets_transmitted", "packets_received"), ("packet_transmit", "pac
 _FIGURES = ("round_trip_ms_{}", "rtt_{}")
 
 
-def _results(record: Record) -> Iterator[Record]:
+def _results(record: Record) -> list[Record]:
     """pingparsing files each result under its host's name."""
     inner = [x for x in record.values() if isinstance(x, dict) and "packet_transmit" in x]
-    yield from inner or [record]
+    return inner or [record]
 
 
 def recognises_json(record: Record) -> bool:
-    result = next(_results(record))
+    result = _results(record)[0]
     is_line = {"type", "destination_ip"} <= result.keys()
     return is_line or any(sent in result for sent, _ in _COUNTS)
 
@@ -40,8 +38,6 @@ def _is_new(run: Run, host: str, result: Record) -> bool:
 
 
 def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
-    if options.column not in ("time_ms", "time"):
-        options.refuse_columns("ping's output as JSON")
     log = RunLog("ping output in JSON", 1, ICMP_WRAP)
     run = log.start()
     for result in (x for record in documents for x in _results(record)):
@@ -57,4 +53,5 @@ def read_json(documents: JsonValues, options: ReadOptions) -> Probes:
                 run.summary = int(result[sent]), int(result[received])
                 stated = (result.get(key.format(x)) or "nan" for x in ("min", "avg", "max"))
                 run.compare_with(stated, 1 if "rtt" in key else 0.002)
-    return log.probes(options, "run ping without -q, and pingparsing with --icmp-reply")
+    but = "column" if options.column in ("time_ms", "time") else ""
+    return log.probes(options, "run ping without -q, and pingparsing with --icmp-reply", but)

@@ -9,7 +9,7 @@ import re
 from aoii_jax._base.durations import UNITS
 from aoii_jax._reading.opening import Text
 from aoii_jax.delays._formats import windows_ping
-from aoii_jax.delays._formats.addresses import addresses
+from aoii_jax.delays._hosts import addresses
 from aoii_jax.delays._probes import Probes, ReadOptions
 from aoii_jax.delays._runs import ICMP_WRAP, Run, RunLog
 
@@ -166,7 +166,6 @@ class _PingReader:
 
 
 def read(text: Text, options: ReadOptions) -> Probes:
-    options.refuse_columns("ping output")
     reader = _PingReader()
     for line in text.lines():
         if (match := _PLAIN_REPLY.search(line)) and reader.takes_plain(line, match):

@@ -46,7 +46,6 @@ def recognises(head: list[str]) -> bool:
 
 def read(text: Text, options: ReadOptions) -> Probes:
     log, warmups, sent = RunLog("output of a relative of ping"), 0, 0
-    options.refuse_columns(log.format)
     run, has_error_below = log.start(), False
     for line in filter(str.strip, text.lines()):
         probe = _PROBE.search(line)

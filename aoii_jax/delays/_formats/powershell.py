@@ -6,7 +6,7 @@ import re
 from aoii_jax._reading.layout import is_rule
 from aoii_jax._reading.opening import Text
 from aoii_jax.delays._probes import Probes, ReadOptions
-from aoii_jax.delays._runs import Run, RunLog
+from aoii_jax.delays._runs import RunLog
 
 _OLD_HEADER = re.compile(r"\s*Source +Destination .*Bytes +Time\(ms\)")
 _NEW_HEADER = re.compile(r"\s*(?:Ping|Id) +Source +Address .*Latency.* Status")
@@ -25,17 +25,12 @@ def recognises(head: list[str]) -> bool:
 
 
 def read(text: Text, options: ReadOptions) -> Probes:
-    if str(options.column).casefold() not in ("latency", "time", "time(ms)"):
-        options.refuse_columns("Test-Connection's output")
-    log, runs = RunLog("Test-Connection's output"), dict[str, Run]()
-    destination, is_old = "", False
+    log, destination, is_old = RunLog("Test-Connection's output"), "", False
 
     def add(host: str, delay: float) -> None:
         # The table cuts a long name short, where an error gives it whole.
-        if host not in runs:
-            cut = (x for x in runs if x.endswith("...") and host.startswith(x[:-3]))
-            runs[host] = runs.get(next(cut, host)) or log.start(host, 0)
-        runs[host].append(delay)
+        cut = (x for x in log.latest if x.endswith("...") and host.startswith(x[:-3]))
+        log.open_run(host if host in log.latest else next(cut, host)).append(delay)
 
     for line in text.lines():
         if not is_old and (match := _NEW_ROW.match(line)):
@@ -51,6 +46,7 @@ def read(text: Text, options: ReadOptions) -> Probes:
             continue
         elif is_old and (match := _OLD_ROW.match(line)):
             add(match[1], float(match[3] or "nan"))
-        elif runs and re.search(r"\d +\S", line):
+        elif log.runs and re.search(r"\d +\S", line):
             log.leave_out(line)
-    return log.probes(options, "")
+    is_delay = str(options.column).casefold() in ("latency", "time", "time(ms)")
+    return log.probes(options, but="column" if is_delay else "")

@@ -1,6 +1,5 @@
 """sockperf's --full-log: a table of the replies that came in order, under a count of the rest."""
 
-import dataclasses
 import re
 
 from aoii_jax._base.durations import UNITS
@@ -8,8 +7,15 @@ from aoii_jax._base.words import counted
 from aoii_jax._reading.delimited import DelimitedTable
 from aoii_jax._reading.layout import TextLayout, Vocabulary, cells_of
 from aoii_jax._reading.opening import Text
-from aoii_jax.delays._figures import FIGURES, disagreement, disagreements, figures_of
-from aoii_jax.delays._probes import MICROSECOND, Probes, ReadOptions
+from aoii_jax.delays._probes import (
+    FIGURES,
+    MICROSECOND,
+    Probes,
+    ReadOptions,
+    disagreement,
+    disagreements,
+    figures_of,
+)
 from aoii_jax.delays._tables import table as tables
 
 _HEADER = re.compile(r'packet[" ]*([,;\t])[" ]*txTime\(sec\)\W+rxTime\(sec\)\W+\w[\w ]*\(usec\)')
@@ -32,7 +38,7 @@ def read(text: Text, options: ReadOptions) -> Probes:
     options.refuse_columns("sockperf's log", but="column count_column sent received sequence")
     titles = [title.strip() for title in cells_of(header.string, header[1])]
     if header.re is _OLD_HEADER and options.sent is None and options.column is None:
-        options = dataclasses.replace(options, sent=1, received=2, unit=options.unit or UNITS["s"])
+        options = options._replace(sent=1, received=2, unit=options.unit or UNITS["s"])
     layout = TextLayout(header[1], len(titles), titles, number + 1)
     table = DelimitedTable(text, layout, _WORDS, options.decimal)
     found, _ = tables.collect(table, options, "sockperf's log")

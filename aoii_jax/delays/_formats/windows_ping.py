@@ -3,7 +3,7 @@
 import math
 import re
 
-from aoii_jax.delays._formats.addresses import addresses
+from aoii_jax.delays._hosts import addresses
 from aoii_jax.delays._runs import Run, RunLog
 
 # Before TTL any word is the unit: Spanish has "m", and a code page may have garbled it.

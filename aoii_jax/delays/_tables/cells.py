@@ -1,5 +1,6 @@
-"""The cells of a column of delays, or of counts."""
+"""The cells of a column of delays or of counts, or of two columns with times."""
 
+import functools
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -10,15 +11,17 @@ import numpy as np
 
 from aoii_jax._base.durations import MILLISECOND
 from aoii_jax._base.words import named
-from aoii_jax._reading.cells import parse_number, tidy
-from aoii_jax._reading.numbers import NumberReader, plain_floats
-from aoii_jax._reading.table import Table
+from aoii_jax._reading.cells import NumberReader, parse_number, plain_floats, tidy, unit_in
+from aoii_jax._reading.table import Place, Table
+from aoii_jax._reading.times import AmbiguousDates, Times, parse_times
 from aoii_jax.delays._probes import ReadOptions
-from aoii_jax.delays._tables.words import LOSS_WORDS, REMARK
+from aoii_jax.delays._tables.columns import LOSS_WORDS, REMARK
 
 # These stand among the delays for a blank cell and for a histogram's open bin. NaN is a loss.
 BLANK, OVERFLOW = -1.0, -2.0
 MOST_COUNTED = 10**15
+
+Spell = Callable[[str], float]
 
 _LARGEST = 1e18
 _REMEMBERED = 1 << 20
@@ -36,27 +39,14 @@ def lacks_unit(column: str) -> ValueError:
 
 
 def _filled(
-    values: np.ndarray,
-    rest: np.ndarray,
-    cells: Sequence[str],
-    spell: Callable[[str], float],
-    place: Callable[[int], str],
-    known: dict[str, float],
+    values: np.ndarray, rest: np.ndarray, cells: list[str], spell: Spell, place: Place
 ) -> np.ndarray:
-    """Fill in the `rest` of the values: those whose cells `float` could not read.
-
-    `spell` is slow, and such cells tend to repeat, so its results are remembered in `known`.
-    """
-    if len(known) > _REMEMBERED:
-        known.clear()
-    indices = np.flatnonzero(rest).tolist()
-    for index in indices:
-        if cells[index] not in known:
-            try:
-                known[cells[index]] = spell(cells[index])
-            except ValueError as error:
-                raise ValueError(f"{place(index)}: {error}") from None
-    values[indices] = [known[cells[index]] for index in indices]
+    """Fill in the `rest` of the values: those whose cells `float` could not read."""
+    for index in np.flatnonzero(rest).tolist():
+        try:
+            values[index] = spell(cells[index])
+        except ValueError as error:
+            raise ValueError(f"{place(index)}: {error}") from None
     return values
 
 
@@ -66,21 +56,19 @@ class DelayCells:
     def __init__(
         self, table: Table, at: int, options: ReadOptions, unit: Fraction | None, in_bins: bool
     ) -> None:
-        self.numbers, self.label = NumberReader(table, at), table.described(at)
+        self.numbers, self.label = NumberReader(table.mark(at)), table.described(at)
         self.losses, self.unit, self.in_bins = losses_of(table, options), unit, in_bins
         markers = filter(None, map(parse_number, options.markers))
         self.lost_values = [float(x.value(self.numbers.mark or ".") or 0) for x in markers]
-        self.known: dict[str, float] = {}
+        self.spell = functools.lru_cache(_REMEMBERED)(self._spelt_out)  # it is slow
         self.has_ranges = False
 
-    def read(
-        self, cells: Sequence[str], failed: np.ndarray, place: Callable[[int], str]
-    ) -> np.ndarray:
+    def read(self, cells: list[str], failed: np.ndarray, place: Place) -> np.ndarray:
         """Where a status says that the probe failed, the cell may hold anything."""
         values = self.numbers.plain(cells)
         is_plain = (values >= 0) & (values < _LARGEST) & ~np.isin(values, self.lost_values)
         rest = ~(is_plain & (self.unit is not None)) & ~failed
-        return _filled(values, rest, cells, self._spelt_out, place, self.known)
+        return _filled(values, rest, cells, self.spell, place)
 
     def _spelt_out(self, cell: str) -> float:
         text = tidy(cell)
@@ -106,8 +94,9 @@ class DelayCells:
         return float(Fraction(value) * unit / (self.unit or MILLISECOND)) if unit else float(value)
 
 
-def count_in(cell: str) -> float:
-    number = parse_number(tidy(cell))
+@functools.lru_cache(1 << 13)
+def _count_in(mark: str, cell: str) -> float:
+    number = parse_number(tidy(cell := re.sub(rf"^\s*(\d+)[{mark}]000\s*$", r"\1", cell)))
     if not tidy(cell):
         raise ValueError(
             f"the count is blank: write it, or 0, or pass {named('count_column', 'none')} if this "
@@ -121,14 +110,58 @@ def count_in(cell: str) -> float:
     return float(value)
 
 
-def read_counts(
-    cells: Sequence[str], unused: np.ndarray, mark: str, place: Callable[[int], str]
-) -> np.ndarray:
+def read_counts(cells: list[str], unused: np.ndarray, mark: str, place: Place) -> np.ndarray:
     """`mark` is the decimal one, which settles what 1.000 and 1,000 are."""
-
-    def spell(cell: str) -> float:
-        return count_in(re.sub(rf"^\s*(\d+)[{mark}]000\s*$", r"\1", cell))
-
     values = plain_floats([x if x.strip().isdecimal() else "" for x in cells])
-    rest = ~(values <= MOST_COUNTED) & ~unused
-    return np.where(unused, 0, _filled(values, rest, cells, spell, place, {})).astype(np.int64)
+    rest, spell = ~(values <= MOST_COUNTED) & ~unused, functools.partial(_count_in, mark)
+    return np.where(unused, 0, _filled(values, rest, cells, spell, place)).astype(np.int64)
+
+
+def _parsed(cells: list[str], unit: Fraction | None, place: Place, pairs: bool) -> Times:
+    """With `pairs`, the cells are times of sending and of arrival by turns. If day and month could
+    be either way round, the order that gives the shorter delays is then taken."""
+    parse = functools.partial(
+        parse_times, cells, unit=unit, place=place, order_argument=None, unit_argument="unit"
+    )
+    try:
+        return parse()
+    except AmbiguousDates:
+        if not pairs:
+            raise
+    readings = (parse(order=x) for x in ("dmy", "mdy"))
+    return min(readings, key=lambda x: abs(x.ns[1::2] - x.ns[::2])[x.known[1::2]].sum(dtype=float))
+
+
+def differences(
+    table: Table, ends: Sequence[int], cells: list[list[str]], place: Place, options: ReadOptions
+) -> np.ndarray:
+    """In nanoseconds. What was sent and has no time of arrival was lost."""
+    losses = losses_of(table, options)
+    marked = {x for x in set(cells[1]) if (len(x) < 20 and not x[-1:].isdigit()) or options.markers}
+    marked = {x for x in marked if tidy(x) in losses}
+    arrivals = ["" if x in marked else x for x in cells[1]]
+    units = [options.unit or unit_in(table.label(at)) for at in ends]
+    if None in units or units[0] == units[1]:
+        both = [""] * (2 * len(arrivals))
+        both[::2], both[1::2] = cells[0], arrivals
+        times = _parsed(both, units[0] or units[1], lambda i: place(i // 2), True)
+        sent, received = (times.taken(slice(i, None, 2)) for i in (0, 1))
+    else:
+        sent = _parsed(cells[0], units[0], place, False)
+        received = _parsed(arrivals, units[1], place, False)
+    if sent.guessed_unit:
+        raise lacks_unit(table.described(ends[0]))
+    delays = (received.ns - sent.ns).astype(float)
+    for bad, why in (
+        (received.known & ~sent.known, "has a time of arrival but none of sending"),
+        (
+            received.known & (delays < 0),
+            "arrives before it was sent. Check that the two clocks agree, and the order of "
+            f"{named('sent')} and {named('received')}. If its time marks a loss, pass it to "
+            + named("loss_markers"),
+        ),
+    ):
+        if bad.any():
+            raise ValueError(f"{place(int(np.argmax(bad)))}: the probe {why}")
+    table.notes += sent.notes
+    return np.where(received.known, delays, np.where(sent.known, np.nan, BLANK))

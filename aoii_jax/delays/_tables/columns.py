@@ -5,16 +5,77 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoii_jax._base.words import named
-from aoii_jax._reading.cells import tidy
+from aoii_jax._base.words import listed, named
+from aoii_jax._reading.cells import tidy, unit_in, without_unit
 from aoii_jax._reading.columns import Column, best_titled, chosen, place_of, undecided
 from aoii_jax._reading.layout import Vocabulary
 from aoii_jax._reading.table import Table
-from aoii_jax._reading.titles import unit_in, without_unit
-from aoii_jax._reading.wording import listed
-from aoii_jax.delays._formats.addresses import addresses
+from aoii_jax.delays._hosts import addresses
 from aoii_jax.delays._probes import ReadOptions
-from aoii_jax.delays._tables import words as known
+
+LOSS_WORDS = frozenset(
+    "timeout,time out,time-out,timed out,timedout,request timed out,lost,loss,drop,dropped,"
+    "no reply,no response,unreachable,verloren,zeitüberschreitung,perdu,perdido".split(",")
+)
+
+# These are matched with a title's words, in lower case and without digits.
+DELAY = re.compile(
+    r"delay|laten[czt]|latênc|\b(rtts?|owd|lag)\b|round ?trip|response ?time|verzögerung|"
+    r"laufzeit|antwortzeit|délai|retard|ritardo|atraso|задержк|延迟|延遲|遅延|지연"
+)
+PING = re.compile(r"\bpings?\b")
+NOT_A_DELAY = re.compile(
+    r"\b(jitter|variation|ipdv|std|stdev|stddev|mdev|id|seq|sequence|number|num|no|nr|index|"
+    r"timestamp|count|ttl|to ?live|status|unit)\b"
+)
+NOT_A_PING = re.compile(r"\b(loss|lost|size|bytes|interval|timeout|success|ok|sent|received)\b")
+# A reading of a clock, or a delay: only the cells can tell.
+TIME = re.compile(
+    r"((reply|total|elapsed) )?(times?|duration|elapsed|zeit|dauer|temps|durée|tiempo|tempo|"
+    r"время|时间)( total| taken)?"
+)
+STATISTIC = re.compile(
+    r"\b(avg|average|mean|median|min|minimum|max|maximum|p|percentile|best|wrst)\b"
+)
+COUNT = re.compile(
+    r"(sample |packet )?counts?|n|freq|frequency|occurrences|samples|packets|anzahl|häufigkeit|"
+    r"nombre|effectif|hits|(num|number of) (samples|packets|pings|messages)"
+)
+SEQUENCE = re.compile(r"(.* )?(seq|seqno|seqnum|sequence|sequenz)( (no|nr|num|number|id))?")
+COUNTER = re.compile(
+    r"((ping|packet|pkt|probe|message|msg|frame|sample|row) ?)?"
+    r"(id|no|nr|num|number|index|idx)?|attempt"
+)
+SENT = re.compile(r"\b(tx|sent|send|start|publish|published|departure|gesendet)\b|^txtime")
+RECEIVED = re.compile(r"\b(rx|received?|recv|rcv|end|arrival|arrived|empfangen)\b|^rxtime")
+# What else a log of probes has, and is surely no delay.
+OTHER = re.compile(
+    r".*\b(ttl|hlim|bytes|size|length|port|timestamp|ts|date|status|code|loss|lost)\b.*"
+)
+# The first of these that a table has names its hosts.
+HOSTS = (
+    r"(destination|dest|dst|target|ziel)( (host|name|ip|addr|address))?",
+    r"(remote )?(host|hostname|computer)( (name|ip))?",
+    r"server|peer|remote|url|endpoint|(ip )?(address|addr)|ip",
+    r"(node|device|sensor|link|interface|iface|site|flow|thread|topic)( (id|name))?",
+)
+# A column that says what each row measures, in a table that lists several things.
+METRIC = re.compile(r"(metric|measurement|field|variable)( name)?")
+PERHAPS_METRIC = re.compile(r"(series|test|table|label|tags?|key|location|place)( name)?|name")
+
+# These are matched with the first cell of a row.
+TOTALS = {
+    "total": r"(grand )?totals?|sum|summe|gesamt|gesamtergebnis",
+    "minimum": r"min|minimum",
+    "mean": r"mean|average|avg|mittelwert|moyenne",
+    "maximum": r"max|maximum",
+    "other": r"median|std|stdev|stddev",
+}
+_ANY_TOTAL = rf"({'|'.join(TOTALS.values())})( (count|delay|latency|rtt|packets|samples))?"
+_TALLY = (
+    r"(packets |messages )?(sent|transmitted|received|lost|dropped|loss|packet loss|overflows?)"
+)
+REMARK = re.compile(rf"{_ANY_TOTAL}:?|({_ANY_TOTAL}|{_TALLY}) ?[:=] ?\d.*")
 
 
 class DelayColumns(NamedTuple):
@@ -29,24 +90,23 @@ class DelayColumns(NamedTuple):
 
 def _mentions_a_delay(title: str) -> bool:
     text = without_unit(title)
-    mentions = known.DELAY.search(text) or known.PING.search(text)
-    return bool(mentions) and not known.NOT_A_DELAY.search(text)
+    mentions = DELAY.search(text) or PING.search(text)
+    return bool(mentions) and not NOT_A_DELAY.search(text)
 
 
 def may_name_a_delay(title: str) -> bool:
-    return _mentions_a_delay(title) or bool(
-        known.TIME.fullmatch(without_unit(title)) and unit_in(title)
-    )
+    is_a_time = TIME.fullmatch(without_unit(title)) and unit_in(title)
+    return bool(is_a_time) or _mentions_a_delay(title)
 
 
 def names_a_host(title: str) -> bool:
-    return any(re.fullmatch(x, without_unit(title.rpartition(".")[2])) for x in known.HOSTS)
+    return any(re.fullmatch(x, without_unit(title.rpartition(".")[2])) for x in HOSTS)
 
 
 def vocabulary(markers: frozenset[str]) -> Vocabulary:
-    losses = (known.LOSS_WORDS | markers) - {""}
+    losses = (LOSS_WORDS | markers) - {""}
     return Vocabulary(
-        _mentions_a_delay, losses.__contains__, lambda x: bool(known.REMARK.fullmatch(tidy(x)))
+        _mentions_a_delay, losses.__contains__, lambda x: bool(REMARK.fullmatch(tidy(x)))
     )
 
 
@@ -70,22 +130,22 @@ class _Candidate(Column):
 
     @property
     def numbers_rows(self) -> bool:
-        is_titled = self.title and (known.COUNTER.fullmatch(self.name) or "#" in self.title)
+        is_titled = self.title and (COUNTER.fullmatch(self.name) or "#" in self.title)
         return bool(is_titled and not self.unit and (self.counts_up or self.name != "ping"))
 
     @property
     def is_named_a_delay(self) -> bool:
         if not _mentions_a_delay(self.title) or "#" in self.title:
             return False
-        if known.DELAY.search(self.name):
+        if DELAY.search(self.name):
             return True
-        is_other = known.NOT_A_PING.search(self.name) or self.is_text
+        is_other = NOT_A_PING.search(self.name) or self.is_text
         return not is_other and bool(self.unit or not (self.counts_up or self.is_a_clock))
 
     @property
     def is_explained(self) -> bool:
         """Whether it plainly holds something else than delays."""
-        is_known = known.OTHER.fullmatch(self.name) or known.SEQUENCE.fullmatch(self.name)
+        is_known = OTHER.fullmatch(self.name) or SEQUENCE.fullmatch(self.name)
         return bool(is_known or self.numbers_rows or self.counts_up or not len(self.values))
 
 
@@ -94,25 +154,25 @@ def _with_evidence(others: list[_Candidate]) -> list[_Candidate]:
     titled = [x for x in others if x.is_named_a_delay]
     titled = [x for x in titled if not x.is_text] or titled
     if titled:
-        return [x for x in titled if not known.STATISTIC.search(x.name)] or titled
-    if with_units := [x for x in others if x.has_units and not known.NOT_A_DELAY.search(x.name)]:
+        return [x for x in titled if not STATISTIC.search(x.name)] or titled
+    if with_units := [x for x in others if x.has_units and not NOT_A_DELAY.search(x.name)]:
         return [x for x in with_units if not x.is_a_clock]
     return [
         x
         for x in others
-        if known.TIME.fullmatch(x.name) and len(x.values) and not x.is_a_clock
+        if TIME.fullmatch(x.name) and len(x.values) and not x.is_a_clock
         if (len(x.values) > 2 and not x.is_ordered)
         or (x.unit not in (None, 1) and all(y.is_explained for y in others if y is not x))
     ]
 
 
 def _undecided(table: Table, others: list[_Candidate], found: list[_Candidate]) -> ValueError:
-    if len(found) > 1 and all(known.STATISTIC.search(x.name) for x in found):
+    if len(found) > 1 and all(STATISTIC.search(x.name) for x in found):
         return ValueError(
             "its columns hold summaries, such as means, and a law needs single delays: record "
             f"one row for each probe, or pass {named('column')} with one of {table.listed()}"
         )
-    sent, received = ([x for x in others if y.search(x.name)] for y in (known.SENT, known.RECEIVED))
+    sent, received = ([x for x in others if y.search(x.name)] for y in (SENT, RECEIVED))
     if found or not (sent and received):
         return undecided(table, "delays", "column")
     ends = f"{sent[0].title!r} to {named('sent')} and "
@@ -126,14 +186,13 @@ def _delay(table: Table, columns: list[_Candidate], options: ReadOptions) -> tup
         if ends[0] == ends[1]:
             raise ValueError(f"{named('sent')} and {named('received')} name the same column")
         return ends
-    if (
-        column := table.implied.get("column") if options.column is None else options.column
-    ) is not None:
+    column = table.implied.get("column") if options.column is None else options.column
+    if column is not None:
         return (chosen(table, column, "column"),)
     others = [x for x in columns if x.title or not table.header]
     if len(others) == 1:
         only = others[0]
-        is_number = (only.numbers_rows and only.name) or known.SEQUENCE.fullmatch(only.name)
+        is_number = (only.numbers_rows and only.name) or SEQUENCE.fullmatch(only.name)
         if not is_number and not re.search(r"\b(timestamp|ttl|bytes|jitter)\b", only.name):
             return (only.at,)
     found = _with_evidence(others)
@@ -146,24 +205,22 @@ def _check_one_series(table: Table, columns: list[_Candidate], options: ReadOpti
     """Different metrics are never pooled. What may be only a label for some rows gets a warning."""
     picked = {place_of(table, x.column) for x in options.where}
     for column in (x for x in columns if x.at not in picked):
-        is_sure = column.is_text and known.METRIC.fullmatch(column.name)
+        is_sure = column.is_text and METRIC.fullmatch(column.name)
         repeats = 2 * len(set(column.cells)) <= len(column.cells)
-        if is_sure or (repeats and known.PERHAPS_METRIC.fullmatch(column.name)):
-            names = {x.strip() for _, (cells,) in table.batches(column.at) for x in set(cells)}
-            remedy = (
-                f"pass {named('where', column.title + '=NAME')} with one of {listed(names - {''})}"
-            )
-            if (count := len(names - {""})) > 1 and is_sure:
-                raise ValueError(f"{column.title!r} names {count:,} series: {remedy}")
-            if count > 1:
-                table.notes.append(f"{count:,} series were pooled into one law: {remedy}")
+        if is_sure or (repeats and PERHAPS_METRIC.fullmatch(column.name)):
+            names = table.distinct(column.at)
+            remedy = f"pass {named('where', column.title + '=NAME')} with one of {listed(names)}"
+            if len(names) > 1 and is_sure:
+                raise ValueError(f"{column.title!r} names {len(names):,} series: {remedy}")
+            if len(names) > 1:
+                table.notes.append(f"{len(names):,} series were pooled into one law: {remedy}")
 
 
 def find_columns(table: Table, options: ReadOptions) -> DelayColumns:
-    losses = known.LOSS_WORDS | options.markers
+    losses = LOSS_WORDS | options.markers
     columns = [_Candidate(table, at, losses) for at in range(table.width)]
     _check_one_series(table, columns, options)
-    counts = [x.at for x in columns if known.COUNT.fullmatch(x.name)]
+    counts = [x.at for x in columns if COUNT.fullmatch(x.name)]
     if options.count_column is not None:
         asked = options.count_column
         counts = [] if asked == "none" else [chosen(table, asked, "count_column")]
@@ -172,11 +229,11 @@ def find_columns(table: Table, options: ReadOptions) -> DelayColumns:
     if len(counts) > 1:
         raise undecided(table, "counts", "count_column", ", or with none")
     rest = [x for x in columns if x.at not in (*delay, *counts)]
-    hosts = best_titled(rest, known.HOSTS, "last_name") or [
+    hosts = best_titled(rest, HOSTS, "last_name") or [
         x for x in rest if len(set(x.cells)) > 1 and all(addresses(y) == [y] for y in x.cells)
     ]
     numbered = [] if counts else [x for x in rest if len(x.values)]
-    sequence = next((x.at for x in numbered if known.SEQUENCE.fullmatch(x.name)), None)
+    sequence = next((x.at for x in numbered if SEQUENCE.fullmatch(x.name)), None)
     counter = next((x.at for x in numbered if x.numbers_rows), None)
     if options.sequence == "none":
         sequence = counter = None

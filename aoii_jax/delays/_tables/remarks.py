@@ -5,10 +5,8 @@ from collections.abc import Sequence
 
 from aoii_jax._reading.cells import parse_number, tidy
 from aoii_jax._reading.table import Table
-from aoii_jax.delays._figures import FIGURES, disagreement, disagreements, figures_of
-from aoii_jax.delays._probes import Probes
-from aoii_jax.delays._tables.columns import DelayColumns
-from aoii_jax.delays._tables.words import REMARK, TOTALS
+from aoii_jax.delays._probes import FIGURES, Probes, disagreement, disagreements, figures_of
+from aoii_jax.delays._tables.columns import REMARK, TOTALS, DelayColumns
 
 _THINGS = r"(?:packets?|messages?|probes?|pings?|samples?|frames?)"
 _WHOLE = r"(\d{1,3}(?:,\d{3})+|\d{1,15})(?![\d%]|[.:/-]\d| ?(?:%|[mun]?s\b|bytes))"
@@ -42,7 +40,7 @@ def _count_losses(found: Probes, lines: Sequence[str]) -> None:
         lost = sent - received
     elif received is None and sent is not None and lost is not None:
         received = sent - lost
-    if lost is not None and lost > missed and received == delivered and found.owners is None:
+    if lost is not None and lost > missed and received == delivered and len(found.hosts) < 2:
         found.add_losses(lost - missed)
         found.note(
             f"the file's summary has {lost:,} lost or dropped and its rows show {missed:,}: the "

@@ -33,8 +33,8 @@ def count_gaps(found: Probes, numbers: np.ndarray, label: str, certainty: int) -
     if len(known) < 2:
         return
     # Hosts that never repeat each other's numbers share one sequence.
-    is_shared = found.owners is not None and len(np.unique(numbers[known])) == len(known)
-    owners = found.owners[known] if found.owners is not None and not is_shared else 0 * known
+    is_shared = len(found.hosts) > 1 and len(np.unique(numbers[known])) == len(known)
+    owners = 0 * known if is_shared else found.owners[known]
     rows, steps = _gaps(numbers[known], owners)
     gaps = np.maximum(steps - 1, 0)
     missing = int(gaps.sum(dtype=float)) - (len(numbers) - len(known))

@@ -10,7 +10,7 @@ from aoii_jax._base.words import counted, named
 from aoii_jax._reading.cells import parse_number, tidy
 from aoii_jax._reading.columns import Column
 from aoii_jax._reading.table import CodedCells, Table
-from aoii_jax.delays._tables.words import LOSS_WORDS
+from aoii_jax.delays._tables.columns import LOSS_WORDS
 
 _OK, _FAILED, _UNKNOWN = range(3)
 

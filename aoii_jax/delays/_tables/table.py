@@ -8,21 +8,17 @@ import numpy as np
 
 from aoii_jax._base.durations import MILLISECOND, UNITS, unit_name
 from aoii_jax._base.words import counted, named
-from aoii_jax._reading.cells import tidy
+from aoii_jax._reading.cells import plain_floats, tidy, unit_in, without_unit
 from aoii_jax._reading.delimited import DelimitedTable
-from aoii_jax._reading.documents import JsonValues
+from aoii_jax._reading.documents import JsonValues, Unfolder
 from aoii_jax._reading.layout import detect
-from aoii_jax._reading.numbers import plain_floats
 from aoii_jax._reading.opening import Text
-from aoii_jax._reading.records import Unfolder
 from aoii_jax._reading.table import CodedCells, Table
-from aoii_jax._reading.titles import unit_in, without_unit
 from aoii_jax._reading.where import filtered
 from aoii_jax.delays._probes import NANOSECOND, Probes, ReadOptions, check_probes
-from aoii_jax.delays._tables import cells, columns, remarks, sequence, stamps, status
+from aoii_jax.delays._tables import cells, columns, remarks, sequence, status
 from aoii_jax.delays._tables.cells import BLANK, MOST_COUNTED, OVERFLOW
-from aoii_jax.delays._tables.columns import DelayColumns
-from aoii_jax.delays._tables.words import STATISTIC
+from aoii_jax.delays._tables.columns import STATISTIC, DelayColumns
 
 # The exports of PowerShell 7 and 5, and JMeter's, are in milliseconds and do not say so.
 _IN_MILLISECONDS = (
@@ -38,7 +34,7 @@ def _unit(table: Table, at: int, options: ReadOptions, notes: list[str]) -> Frac
     if stated is None and any(known <= set(titles) for known in _IN_MILLISECONDS):
         stated = MILLISECOND
     if stated is None and "unit" in titles:
-        every = {tidy(x) for _, (some,) in table.batches(titles.index("unit")) for x in set(some)}
+        every = map(tidy, table.distinct(titles.index("unit")))
         if len(units := {UNITS[x] for x in every if x in UNITS}) > 1:
             raise ValueError("its column of units holds several: write each after its number")
         stated = units.pop() if units else None
@@ -59,23 +55,18 @@ def _read_rows(
     first, has_two_times, notes = roles.delay[0], len(roles.delay) == 2, list[str]()
     unit = NANOSECOND if has_two_times else _unit(table, first, options, notes)
     delays = cells.DelayCells(table, first, options, unit, roles.counts is not None)
-    hosts, mark = CodedCells(), table.decimal or table.usual_mark
+    hosts, mark, times = CodedCells(), table.decimal or table.usual_mark, [list[str](), []]
     parts: dict[str, list[np.ndarray]] = collections.defaultdict(list)
-    times, all_lines = [list[str](), list[str]()], list[int]()
     for lines, batch in table.batches(*wanted):
-        column = dict(zip(wanted, batch, strict=True))
-
-        def place(index: int, lines: list[int] = lines) -> str:
-            return f"{table.row_name} {lines[index]}"
-
+        column, place = dict(zip(wanted, batch, strict=True)), table.places(lines)
         failed = np.zeros(len(lines), bool)
         for check in checks:
             failed |= check.failed(column[check.at])
         parts["failed"].append(failed)
         if has_two_times:
-            all_lines += lines
-            for kept, at in zip(times, roles.delay, strict=True):
-                kept += column[at]
+            parts["lines"].append(np.array(lines))
+            times[0] += column[first]
+            times[1] += np.where(failed, "", np.array(column[roles.delay[1]], object)).tolist()
         else:
             parts["values"].append(delays.read(column[first], failed, place))
         if roles.counts is not None:
@@ -91,14 +82,14 @@ def _read_rows(
     arrays = {name: np.concatenate(some) for name, some in parts.items()}
     values, failed, counts = arrays.get("values"), arrays["failed"], arrays.get("counts")
     if values is None:
-        values, notes = stamps.differences(table, roles.delay, times, all_lines, failed, options)
+        place = table.places(arrays["lines"])
+        values = cells.differences(table, roles.delay, times, place, options)
     if delays.has_ranges:
         notes.append("each bin's delays were taken at its upper edge")
     kind = "table" if counts is None else "histogram"
     title = " - ".join(table.label(at) for at in reversed(roles.delay))
-    found = Probes(format or f"a {kind}", kind, unit or MILLISECOND, values, counts, title)
-    found.hosts = list(hosts.distinct)
-    found.owners = hosts.codes() if len(found.hosts) > 1 else None
+    owned = list(hosts.distinct), hosts.codes()
+    found = Probes(format or f"a {kind}", kind, unit or MILLISECOND, values, counts, title, *owned)
     found.note(*notes, *status.mark_losses(values, checks, failed))
     return found, arrays.get("numbers")
 
@@ -148,8 +139,7 @@ def _doubts(found: Probes, width: int) -> None:
 
 def _drop_blanks(found: Probes, table: Table) -> None:
     is_blank = found.values == BLANK
-    owners = np.zeros(len(is_blank), int) if found.owners is None else found.owners
-    for owner, count in enumerate(np.bincount(owners[is_blank]).tolist()):
+    for owner, count in enumerate(np.bincount(found.owners[is_blank]).tolist()):
         found.skipped[found.hosts[owner] if found.hosts else ""] += count
     found.skipped[""] += table.empty_rows * (table.width == 1)
     if is_blank.any() and found.counts is None:
@@ -161,9 +151,7 @@ def _drop_blanks(found: Probes, table: Table) -> None:
         unplaced = int(found.counts[is_blank].sum())
         if unplaced not in (0, found.counts[~is_blank].sum()):  # that is a total
             found.note(f"left out a count of {unplaced:,} that has no delay and is not the total")
-    found.values = found.values[~is_blank]
-    found.counts = None if found.counts is None else found.counts[~is_blank]
-    found.owners = None if found.owners is None else found.owners[~is_blank]
+    found.keep(~is_blank)
 
 
 def collect(table: Table, options: ReadOptions, format: str = "") -> tuple[Probes, DelayColumns]:
@@ -178,9 +166,8 @@ def collect(table: Table, options: ReadOptions, format: str = "") -> tuple[Probe
         values[values == OVERFLOW] = np.nan
     if numbers is not None and roles.numbers is not None and (values != BLANK).any():
         # The rows that the user left out make gaps too.
-        certainty = (
-            2 if options.sequence is not None else int(roles.is_sequence and not table.is_filtered)
-        )
+        is_titled = roles.is_sequence and not table.is_filtered
+        certainty = 2 if options.sequence is not None else int(is_titled)
         sequence.count_gaps(found, numbers, table.described(roles.numbers), certainty)
     _drop_blanks(found, table)
     if "" in options.markers and table.width == 1 and table.empty_rows:
