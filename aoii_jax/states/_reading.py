@@ -3,7 +3,6 @@
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -112,7 +111,7 @@ def read(
         return _log(whole, rows, asked.entity, is_pooled, asked)
 
 
-def read_each(source: File, **keywords: Any) -> dict[str, Log | ValueError]:
+def read_each(source: File, **keywords: object) -> dict[str, Log | ValueError]:
     """A log for each source in a file, or for each that `entity` names. The file is read once.
 
     Args:
