@@ -200,3 +200,33 @@ def test_the_gradient_of_a_long_law_with_its_own_p(t_max, copies):
             return precise.System(p, *precise.normalised(pmf, lost)).margin()
 
         close(found @ direction, precise.derivatives(value, 0, 1)[0], 1)
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_the_gradient_of_a_large_policy_map(paired):
+    """On the grid the first tile has only low thresholds, and the last ends on a useless link."""
+    p, weight = np.linspace(0.01, 0.5, 130)[:, None], np.linspace(0.05, 0.95, 70)
+    rows, columns, price = [0, 40, 60, 100, 112, 118, 126, 129], [69, 7, 3, 5, 9, 4, 20, 30], 0.4
+    if paired:
+        p, weight = (x.copy() for x in np.broadcast_arrays(p, weight))
+
+    def chosen(p, weight):
+        found = aj.optimal_policy(p, aj.two_point(weight, 11, "discard"), price)
+        return found.cost[rows, columns].sum(), found
+
+    (by_p, by_weight), found = jax.jit(jax.grad(chosen, (0, 1), has_aux=True))(p, weight)
+    thresholds = np.asarray(found.threshold)[rows, columns]
+    assert found.certified.all() and {1, 2, np.inf} < {*thresholds}
+    assert np.any((thresholds > 5) & (thresholds < 11)) and np.sort(thresholds)[-3] > 11
+
+    def value(p, weight):
+        system = precise.System(p, *precise.law("two_point", weight, 11, "discard"))
+        return system.cost(price, (*range(1, 40), np.inf))
+
+    for i, j in zip(rows, columns, strict=True):
+        at_p, at_weight = ((i, j), (i, j)) if paired else ((i, 0), j)
+        assert_allclose(found.cost[i, j], float(value(p[at_p], weight[at_weight])), rtol=1e-13)
+        along_p = functools.partial(value, weight=weight[at_weight])
+        close(by_p[at_p], precise.derivatives(along_p, p[at_p], -1)[0], 1)
+        along_weight = functools.partial(value, p[at_p])
+        close(by_weight[at_weight], precise.derivatives(along_weight, weight[at_weight], 1)[0], 1)

@@ -23,7 +23,7 @@ from aoii_jax._model.laws import DelayLaw
 from aoii_jax._model.sources import Source, check_source
 from aoii_jax._xla.batches import Batched, over_systems
 from aoii_jax._xla.kernel import as_one_kernel, can_be_one_kernel
-from aoii_jax._xla.platform import DeviceLayout, with_layout
+from aoii_jax._xla.platform import DeviceLayout, is_small, with_layout
 from aoii_jax._xla.typed import jit
 
 MAX_M = 1_000_000
@@ -114,8 +114,11 @@ def _best(m: int, source: Source, law: DelayLaw, weights: Array | None, price: A
         return as_one_kernel(lambda x: search(*x), system)
 
     def laid_out(layout: DeviceLayout, system: Any, price: Array) -> _Best:
-        one: Callable[..., _Best] = search
-        side_by_side = at_once(source.size, law.width, m, layout.tile_entries)
+        # Only a large batch repays tracing the search again, with an accelerator's unrolled loops.
+        few = is_small(np.broadcast_shapes(source.shape, law.shape, price.shape), 1)
+        one: Callable[..., _Best] = search if few else functools.partial(_search, m)
+        # The search has fewer columns than an evaluation, and its rules are only booleans.
+        side_by_side = 2 * layout.batch_entries // at_once(source.size, law.width, m).entries
         if layout.systems_in_turn:  # their searches differ widely in length
             small = can_be_one_kernel(largest_product(source.size, law.width))
             one, side_by_side = sequential_vmap(in_one_kernel if small else search), 1

@@ -20,7 +20,7 @@ from aoii_jax._markov.arrays import Distortion, LawArrays, Transitions, law_and_
 from aoii_jax._markov.chains import eliminate, lumped_matrix, stationary
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax._model.sources import Markov, Source, Symmetric, check_distortion, check_source
-from aoii_jax._xla.batches import Batched, over_systems
+from aoii_jax._xla.batches import AsManyAsFit, Batched, over_systems
 from aoii_jax._xla.products import product
 from aoii_jax._xla.typed import jit
 
@@ -183,7 +183,7 @@ def _periodic(source: Source, law: DelayLaw, weights: Array | None, period: Arra
     entries = size**4 + 20 * size**3 + law.width * (law.lost.size > 1)
     return over_systems(
         _one_system,
-        _TILE_ENTRIES // entries,
+        AsManyAsFit(_TILE_ENTRIES // entries, 5 * entries // 2, 4 * _DOUBLINGS * entries),
         matrix,
         *law_and_weights(law, weights),
         Batched(lax.stop_gradient(PERIOD.mask(period)), period.shape),

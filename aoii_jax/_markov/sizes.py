@@ -1,9 +1,11 @@
 """How much the solvers hold at a time."""
 
 from aoii_jax._markov.actions import ValueColumn
+from aoii_jax._xla.batches import AsManyAsFit
 from aoii_jax._xla.platform import CPU
 
 MAX_ENTRIES = 1 << 27  # of one system's window
+_LEAST_KEPT = 10  # windows' worth that a gradient keeps of its other loops
 
 
 def _window(states: int, width: int) -> int:
@@ -23,9 +25,11 @@ def check_size(states: int, width: int) -> None:
         )
 
 
-def at_once(states: int, width: int, ages: int, entries: int = CPU.tile_entries) -> int:
-    """How many systems to solve side by side, so that their arrays have about `entries`."""
-    return entries // (_window(states, width) + ages * states**2)
+def at_once(states: int, width: int, ages: int) -> AsManyAsFit:
+    """How many systems to solve side by side. A gradient keeps a window for each age."""
+    entries = _window(states, width) + ages * states**2
+    kept = _window(states, width) * max(ages, _LEAST_KEPT)
+    return AsManyAsFit(CPU.batch_entries // entries, entries, kept)
 
 
 def largest_product(states: int, width: int) -> int:

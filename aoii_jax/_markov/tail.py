@@ -126,8 +126,9 @@ def tail_at(
     table, tau = policy.table, lax.stop_gradient(TAU.mask(policy.tau))
     leaves, size = _lumped_if_possible(source, table)
     tails = over_systems(
-        functools.partial(_one_tail, oldest, ages),
+        functools.partial(_one_tail, oldest),
         at_once(size, 2 * law.width, oldest + (0 if table is None else table.shape[-3])),
+        Batched(ages, ()),
         Batched(leaves, source.shape),
         law_and_weights(law, None)[0],
         Batched(None, ()) if table is None else Batched(SEND.mask(1.0 * table), table.shape[:-3]),

@@ -16,6 +16,7 @@ use. The formulas build on each other in this order:
 
 How a batch is run through them:
 
+    early          the first few thresholds, in closed form
     walk, search   find each optimum, with no derivatives
     ages           evaluates given thresholds, with derivatives
     edges          moves a useless link just inside its edge, for one-sided derivatives

@@ -1,32 +1,44 @@
 """The sums of `spells` for thresholds that are given, and not searched for.
 
-It computes each age's term, and adds those below the threshold. Unlike the search, which stops as
-soon as it can, this has a fixed length, so JAX can differentiate it.
+Unlike the search, which stops as soon as it can, each way here has a fixed length, so JAX can
+differentiate it. They give the same numbers, up to rounding:
+
+    _by_table     each age's term in a table, for small batches and very long laws
+    _by_blocks    Horner's rule over the ages, with no table
+    _from_early   a closed form, for a tile of a large batch in which all thresholds are low
 """
 
+import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from aoii_jax._model.laws import DelayLaw
-from aoii_jax._symmetric.spells import SpellSums, extend, inflow
+from aoii_jax._symmetric import early
+from aoii_jax._symmetric.goals import AtPrice
+from aoii_jax._symmetric.spells import AtThreshold, SpellSums, extend, inflow
 from aoii_jax._symmetric.transmission import SystemSummary
-from aoii_jax._xla.fusion import common_shape
+from aoii_jax._xla.fusion import common_shape, fused_both_ways, in_one_pass, ratio, spread
 from aoii_jax._xla.platform import is_small
-from aoii_jax._xla.powers import complement_power
+from aoii_jax._xla.powers import complement_power, wait
 from aoii_jax._xla.sums import running_sum
 from aoii_jax._xla.tiles import over_tiles
 
 Result = TypeVar("Result")
+_Law = tuple[Array, Array, Array]  # a tile's PMFs, losses and t_max
+
+_BLOCK = 8  # ages in one loop
+_HELD = 8  # slots' worth of memory that a system takes with no table
+_WIDEST = 1024  # the longest law whose ages may be summed one after another
 
 
-def _up_to(
-    pmf: Array, lost: Array, t_max: Array, system: SystemSummary, thresholds: Sequence[Array]
-) -> list[SpellSums]:
+def _by_table(law: _Law, system: SystemSummary, thresholds: Sequence[Array]) -> list[AtThreshold]:
     """The ages k = 0…width − 1 run along the first axis, as the PMF's slots do."""
+    pmf, lost, t_max = law
     age = lax.broadcasted_iota(jnp.int32, (len(pmf), 1, 1), 0)
     moves = jax.tree.map(lambda x: x[None], system.moves)
     doomed = jnp.where(age < t_max[None], lost[None], 0)
@@ -35,28 +47,75 @@ def _up_to(
     begun = running_sum(jnp.where(age > 0, restart, system.stale_delivery[None]))
     waiting = jnp.where(age > 0, complement_power(moves.a, age) / (1 - moves.a) ** 2, 0) * begun
 
-    counted = [jnp.where(age < tau[None], waiting, 0) for tau in thresholds]
-    return [SpellSums(begun[-1], x.sum(axis=0), (age * x).sum(axis=0)) for x in counted]
+    def at(tau: Array) -> AtThreshold:
+        counted = jnp.where(age < tau[None], waiting, 0)
+        known = SpellSums(begun[-1], counted.sum(axis=0), (age * counted).sum(axis=0))
+        return extend(known, len(pmf) - 1, system.moves.a, tau)
+
+    return spread([*map(at, thresholds)], common_shape((system, thresholds)))
 
 
-def _if_any_waits(
-    pmf: Array, lost: Array, t_max: Array, system: SystemSummary, thresholds: Sequence[Array]
-) -> list[SpellSums]:
-    """`_up_to`, skipped where every threshold is 1."""
-    operands = pmf, lost, t_max, system, thresholds
+class _Later(NamedTuple):
+    """Sums over the ages from some k on, in which ρ counts only below the threshold."""
 
-    def sums(*operands: Any) -> list[SpellSums]:
-        shape = common_shape(operands[1:])
-        return [
-            SpellSums(*(jnp.broadcast_to(x, shape) for x in each)) for each in _up_to(*operands)
-        ]
+    pending: Array  # the chance of a delivery after slot k
+    restart: Array  # ρ_k
+    sums: list[SpellSums]  # C_k = Σ_(j≥k) ρ_j, then Σ_(j≥k) q^(j−k) C_(j+1), and that with each j
 
-    none = SpellSums(*[jnp.zeros(common_shape(operands[1:]), pmf.dtype)] * 3)
-    waits = jnp.any(jnp.stack([jnp.any(tau > 1) for tau in thresholds]))
-    # Without the checkpoint, a gradient would fill a skipped tile's residuals with zeros.
-    routes = jax.checkpoint(sums, prevent_cse=False), lambda *_: [none] * len(thresholds)
-    result: list[SpellSums] = lax.cond(waits, *routes, *operands)
-    return result
+
+@fused_both_ways
+def _earlier(fixed: Any, first: Array, slots: list[Array], later: _Later) -> _Later:
+    """Horner's rule over a block of ages, from its last down to its `first`."""
+    (moves, lost, t_max, thresholds), (pending, restart, each) = fixed, later
+    # Worked out before the loop, so that a gradient goes back through them only once.
+    a, mixing = moves.a, moves.mixing
+    per_pending, doomed = inflow(moves, 1.0, 0.0), inflow(moves, 0.0, lost)
+
+    def faded(total: Array, leak: Array, term: Array) -> Array:
+        return total + (term - leak * total)  # a rounded 1 − leak would bias every step alike
+
+    for k, arrives in reversed(list(enumerate(slots))):
+        age, pending = first + k, pending + arrives
+        restart = faded(restart, mixing, per_pending * pending + jnp.where(age < t_max, doomed, 0))
+        for i, (begun, waiting, cost) in enumerate(each):
+            more = begun + jnp.where(age < thresholds[i], restart, 0)
+            each[i] = SpellSums(more, faded(waiting, a, begun), faded(cost, a, age * begun))
+    return _Later(pending, restart, each)
+
+
+@fused_both_ways
+def _at_threshold(a: Array, stale: Array, later: SpellSums, tau: Array) -> AtThreshold:
+    """The spells that have begun by age k are all that begin below τ, less C_(k+1)."""
+    begun, before, per_q = stale + later.begun, wait(a, tau - 1), ratio(1.0, 1 - a)
+    slots, cost = begun * before.slots - later.slots, begun * before.ages - later.cost
+    return AtThreshold(SpellSums(begun, slots * per_q, cost * per_q), tau, before)
+
+
+def _by_blocks(law: _Law, system: SystemSummary, thresholds: Sequence[Array]) -> list[AtThreshold]:
+    pmf, lost, t_max = law
+    ages = max(len(pmf) - 1, 1)
+    count = math.ceil(ages / _BLOCK)
+    size = math.ceil(ages / count)
+    padded = jnp.pad(pmf[1:], [(0, count * size + 1 - len(pmf)), (0, 0), (0, 0)])
+    blocks = 1 + size * jnp.arange(count, dtype=pmf.dtype), padded.reshape(count, size, 1, -1)
+    fixed = system.moves, lost, t_max, thresholds
+    zero = jnp.zeros(common_shape((system, fixed)), pmf.dtype)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def step(later: _Later, block: Any) -> tuple[_Later, None]:
+        # A loop that takes its operands straight from the scan's stacks is not vectorised.
+        slots = in_one_pass(list(jnp.unstack(block[1])))
+        return _earlier(fixed, block[0], slots, in_one_pass(later)), None
+
+    nothing = _Later(zero, zero, [SpellSums(zero, zero, zero)] * len(thresholds))
+    each = zip(lax.scan(step, nothing, blocks, reverse=True)[0].sums, thresholds, strict=True)
+    return [_at_threshold(system.moves.a, system.stale_delivery, *pair) for pair in each]
+
+
+def _from_early(law: _Law, system: SystemSummary, thresholds: Sequence[Array]) -> list[AtThreshold]:
+    """At an infinite price, a search goes on to its limit."""
+    reach, price = fused_both_ways(early.reach), jnp.full_like(law[1], jnp.inf)
+    return [reach(AtPrice(price, tau), system, early.start_of(*law)) for tau in thresholds]
 
 
 def with_spells(
@@ -68,16 +127,19 @@ def with_spells(
 ) -> Result:
     """`function(system, each, *others)` tile by tile, with an `AtThreshold` for each threshold.
 
-    Its `spells.begun` is that of the last age, whatever the threshold.
+    Its `spells.begun` is not to be used.
     """
-
-    small = is_small(common_shape((system, thresholds)), law.width)
-    route = _up_to if small else _if_any_waits
+    small, wide = is_small(common_shape((system, thresholds)), law.width), law.width > _WIDEST
+    # Without the checkpoint, a gradient would fill a skipped table with zeros.
+    general = jax.checkpoint(_by_table, prevent_cse=False) if wide else _by_blocks
 
     def tile(pmf: Array, operands: Any) -> Result:
         lost, t_max, system, thresholds, others = operands
-        known = zip(route(pmf, lost, t_max, system, thresholds), thresholds, strict=True)
-        each = [extend(spells, len(pmf) - 1, system.moves.a, tau) for spells, tau in known]
-        return function(system, each, *others)
+        given = (pmf, lost, t_max.astype(pmf.dtype)), system, thresholds
+        if small:
+            return function(system, _by_table(*given), *others)
+        low = jnp.stack([jnp.all(tau <= early.limit(system.moves)) for tau in thresholds])
+        return function(system, lax.cond(low.all(), _from_early, general, *given), *others)
 
-    return over_tiles(tile, law.pmf, (law.lost, law.t_max, system, thresholds, others))
+    operands = law.lost, law.t_max, system, thresholds, others
+    return over_tiles(tile, law.pmf, operands, law.width if small or wide else _HELD)

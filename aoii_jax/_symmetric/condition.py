@@ -19,7 +19,7 @@ from aoii_jax._symmetric.transmission import (
     transmission,
 )
 from aoii_jax._xla.fusion import differentiated_as, elementwise, fused, mapped_as_batch
-from aoii_jax._xla.typed import jit
+from aoii_jax._xla.kernel import jit_in_wide_vectors
 
 _TIE_ULPS = 32
 
@@ -85,7 +85,7 @@ def _of_batch(moves: Moves, law: DelayLaw, t_max: Array | None) -> Condition1:
     return fused(_condition)(summarise(moves, law, t_max, rough=True))
 
 
-@jit()
+@jit_in_wide_vectors
 def checked_condition1(p: Array, law: DelayLaw, t_max: Array | None = None) -> Condition1:
     """`condition1` of arguments that are already checked. `t_max` is that of `summarise`."""
     p, law = align(p, law)

@@ -220,8 +220,8 @@ def _cut(array: Array, size: int) -> Array:
     return padded.reshape(*batch, math.ceil(length / size), size)
 
 
-def _horner(moves: Moves, coefficients: Array) -> Differences:
-    *lower, highest = jnp.unstack(coefficients, axis=-1)
+def _horner(moves: Moves, coefficients: Array, part: slice = slice(None)) -> Differences:
+    *lower, highest = jnp.unstack(coefficients, axis=-1)[part]
     total = constant(moves, highest + jnp.zeros_like(moves.p))
     for coefficient in reversed(lower):
         total = _horner_step(moves, total, coefficient)
@@ -229,7 +229,15 @@ def _horner(moves: Moves, coefficients: Array) -> Differences:
 
 
 def _blocked_horner(moves: Moves, coefficients: Array) -> Differences:
-    return _by_blocks(lambda *x: in_one_pass(_horner(*x)), _HORNER_BLOCK, moves, coefficients)
+    def in_loops(own: Moves, blocks: Array) -> Differences:
+        if blocks.ndim == coefficients.ndim or blocks.shape[-2] > _RADIX:
+            return in_one_pass(_horner(own, blocks))
+        # So few blocks would not fill a vector register, so each gets a loop over the systems.
+        size, starts = blocks.shape[-1], range(0, coefficients.shape[-1], blocks.shape[-1])
+        each = (in_one_pass(_horner(moves, coefficients, slice(i, i + size))) for i in starts)
+        return tree_map(lambda *parts: jnp.stack(parts, axis=-1), *each)
+
+    return _by_blocks(in_loops, _HORNER_BLOCK, moves, coefficients)
 
 
 _by_horner = jax.custom_jvp(_blocked_horner)

@@ -4,8 +4,6 @@ A small change moves no threshold, so these are the optimum's own. On a useless 
 tie, and the one that counts is the one that wins just inside the edge.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,11 +12,17 @@ from aoii_jax._symmetric import edges, search
 from aoii_jax._symmetric.ages import with_spells
 from aoii_jax._symmetric.bellman import BudgetPolicy, OptimalPolicy, spendable
 from aoii_jax._symmetric.moves import Moves
-from aoii_jax._symmetric.performance import measure
 from aoii_jax._symmetric.spells import AtThreshold
-from aoii_jax._symmetric.threshold import Performance, cycle, mixture, or_never
+from aoii_jax._symmetric.threshold import (
+    Performance,
+    aoii_never,
+    cycle,
+    finite_threshold,
+    mixture,
+    or_never,
+)
 from aoii_jax._symmetric.transmission import SystemSummary, rate_when_wrong, summarise, transmission
-from aoii_jax._xla.fusion import elementwise
+from aoii_jax._xla.fusion import fused_both_ways, with_derivatives_of
 
 
 def _nan_where_bad(*parts: Array) -> Array:
@@ -26,27 +30,49 @@ def _nan_where_bad(*parts: Array) -> Array:
     return jnp.where(jnp.isnan(sum(parts)), jnp.nan, 1).astype(parts[0].dtype)
 
 
-def _best_inside(moves: Moves, law: DelayLaw, price: Array) -> OptimalPolicy:
-    moves, law = edges.just_inside(moves, law)
-    return search.best_policy(summarise(moves, law), law, lax.stop_gradient(price))
+def _best_inside(system: SystemSummary, law: DelayLaw, price: Array) -> OptimalPolicy:
+    system, law, price = lax.stop_gradient((system, law, price))
+
+    def moved() -> tuple[SystemSummary, DelayLaw]:
+        moves, opened = edges.just_inside(system.moves, law)
+        return summarise(moves, opened), opened
+
+    inside, opened = lax.cond(system.is_useless.any(), moved, lambda: (system, law))
+    return search.best_policy(inside, opened, price)
+
+
+@fused_both_ways
+def _figures(
+    system: SystemSummary, each: list[AtThreshold], tau: Array, price: Array
+) -> tuple[Array, Array, Array]:
+    """The AoII, the rate and the cost of a threshold that may be infinite."""
+    moves, useless = system.moves, system.is_useless
+    finite = cycle(moves, transmission(system), each[0]).performance
+    aoii, rate = or_never(tau > each[0].tau, moves, finite)
+    rate = jnp.where(useless & (price == 0), rate_when_wrong(system), rate)
+    # On a useless link any price stops all transmission, so the cost does not move with it.
+    cost = aoii + jnp.where(useless, 0, price * rate)
+    good = _nan_where_bad(cost, price)
+    return good * aoii, good * rate, good * cost
 
 
 def at_price(moves: Moves, law: DelayLaw, price: Array) -> OptimalPolicy:
     """The values of `search.best_policy`."""
-    system, inside = summarise(moves, law), _best_inside(moves, law, price)
-    useless = system.is_useless
-    edge = useless & (price == 0)
+    system = summarise(moves, law)
+    inside = _best_inside(system, law, price)
+    useless = system.is_useless & ~jnp.isnan(inside.cost)
     # Where a price already rules out transmitting, the threshold is the same on both sides.
     tau = jnp.where(useless & (price > 0), jnp.inf, inside.threshold)
-    aoii, rate = measure(system, law, tau)
-    rate = jnp.where(edge, rate_when_wrong(system), rate)
-    # On a useless link any price stops all transmission, so the cost does not move with it.
-    cost = aoii + jnp.where(useless, 0, price * rate)
-    good, certified = _nan_where_bad(cost, price), inside.certified | useless
-    tau = good * jnp.where(edge, 1, tau)
-    return OptimalPolicy(tau, good * aoii, good * rate, good * cost, certified & (good == 1))
+    measured = with_spells(_figures, system, law, [finite_threshold(moves, tau)], tau, price)
+    # The search has the values already, but for a useless link, which is as good as none.
+    edge, never = useless & (price == 0), aoii_never(moves)
+    as_none = never, jnp.where(edge, rate_when_wrong(system), 0), never
+    values = (jnp.where(useless, *pair) for pair in zip(as_none, inside[1:4], strict=True))
+    aoii, rate, cost = map(with_derivatives_of, measured, values)
+    return OptimalPolicy(jnp.where(edge, 1, tau), aoii, rate, cost, inside.certified | useless)
 
 
+@fused_both_ways
 def _mixture(
     system: SystemSummary, each: list[AtThreshold], budget: Array
 ) -> tuple[Array, Array, Array]:
@@ -57,18 +83,14 @@ def _mixture(
     return probability, jnp.where(later_inside, inside.performance.aoii, aoii), rate
 
 
-def _mixed_tile(*operands: Any) -> list[Array]:
-    return elementwise([lambda *x, i=i: _mixture(*x)[i] for i in range(3)], *operands)
-
-
 def within_budget(moves: Moves, law: DelayLaw, budget: Array) -> tuple[BudgetPolicy, Array]:
     """The values of `search.best_within`."""
     system = summarise(moves, law)
     found, certified = search.best_within(*lax.stop_gradient((system, law, budget)))
-    free = _best_inside(moves, law, jnp.zeros((1,) * budget.ndim, budget.dtype)).threshold
+    free = _best_inside(system, law, jnp.zeros((1,) * budget.ndim, budget.dtype)).threshold
     tau, free = (jnp.where(x < jnp.inf, x, 1) for x in (found.threshold, free))
     thresholds, never = (tau, tau + 1, free), found.threshold == jnp.inf
-    probability, aoii, rate = with_spells(_mixed_tile, system, law, thresholds, spendable(budget))
+    probability, aoii, rate = with_spells(_mixture, system, law, thresholds, spendable(budget))
     aoii, rate = or_never(never, moves, Performance(aoii, rate))
     policy = found.threshold, jnp.where(never, 0, probability), aoii, rate
     return BudgetPolicy(*(_nan_where_bad(found.aoii) * field for field in policy)), certified

@@ -12,7 +12,7 @@ from aoii_jax._symmetric.bellman import BudgetPolicy, OptimalPolicy
 from aoii_jax._symmetric.moves import Moves, moves_of
 from aoii_jax._symmetric.transmission import summarise
 from aoii_jax._xla.fusion import differentiated_as, mapped_as_batch
-from aoii_jax._xla.typed import jit
+from aoii_jax._xla.kernel import jit_in_wide_vectors
 
 
 @differentiated_as(envelope.at_price)
@@ -27,13 +27,13 @@ def _within_budget(moves: Moves, law: DelayLaw, budget: Array) -> tuple[BudgetPo
     return search.best_within(summarise(moves, law), law, budget)
 
 
-@jit()
+@jit_in_wide_vectors
 def _optimal_policy(p: Array | Symmetric, law: DelayLaw, price: Array) -> OptimalPolicy:
     p, law, price = align(p, law, PRICE.mask(price))
     return _at_price(moves_of(p), law, price)
 
 
-@jit()
+@jit_in_wide_vectors
 def _optimal_under_budget(
     p: Array | Symmetric, law: DelayLaw, budget: Array
 ) -> tuple[BudgetPolicy, Array]:

@@ -43,7 +43,7 @@ def _by_field(formula: Callable[..., Performance], *operands: Any) -> Performanc
     return Performance(*elementwise(fields, *operands))
 
 
-def measure(system: SystemSummary, law: DelayLaw, tau: Array) -> Performance:
+def _measure(system: SystemSummary, law: DelayLaw, tau: Array) -> Performance:
     """Any threshold."""
 
     def formula(system: SystemSummary, each: list[AtThreshold], tau: Array) -> Performance:
@@ -75,7 +75,7 @@ def _performance(field: str, p: Array | Symmetric, law: DelayLaw, tau: Array) ->
         return jax.checkpoint(lambda *x: getattr(route(*x), field))
 
     waits = jnp.any((tau > 1) & (tau < jnp.inf))
-    routes = branch(measure), branch(_measure_without_waiting)
+    routes = branch(_measure), branch(_measure_without_waiting)
     found: Array = lax.cond(waits, *routes, summarise(moves_of(p), law), law, tau)
     return found
 

@@ -32,7 +32,7 @@ class AtThreshold(NamedTuple):
     before: Wait  # the τ − 1 slots before the threshold
 
 
-def inflow(moves: Moves, pending: Array, doomed: Array) -> Array:
+def inflow(moves: Moves, pending: Array | float, doomed: Array | float) -> Array:
     """ρ_k − λ ρ_(k+1), from the chances that an update is delivered or discarded after slot k."""
     p, a = moves.p, moves.a
     q = 1 - a

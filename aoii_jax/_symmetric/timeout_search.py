@@ -190,4 +190,5 @@ def choose(moves: Moves, law: DelayLaw, price: Array, budget: Array | None) -> C
 
     The arguments have equally many batch axes.
     """
-    return over_tiles(_choose, *lax.stop_gradient((law.pmf, (moves, law.lost, price, budget))))
+    pmf, by_system = lax.stop_gradient((law.pmf, (moves, law.lost, price, budget)))
+    return over_tiles(_choose, pmf, by_system, law.width)

@@ -2,26 +2,24 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from aoii_jax._model.laws import DelayLaw, discard_pmf
+from aoii_jax._model.laws import DelayLaw
+from aoii_jax._symmetric import early
 from aoii_jax._symmetric.bellman import OptimalPolicy, policy_at
 from aoii_jax._symmetric.goals import AtPrice, Goal, advance, last_worth_trying
 from aoii_jax._symmetric.moves import Moves
-from aoii_jax._symmetric.spells import AtThreshold, SpellSums, first_restart, inflow, no_spells
+from aoii_jax._symmetric.spells import AtThreshold, SpellSums, inflow
 from aoii_jax._symmetric.transmission import SystemSummary, Transmission, transmission
-from aoii_jax._xla.fusion import fused, in_one_pass, ratio
-from aoii_jax._xla.powers import Wait, short_wait, wait
+from aoii_jax._xla.fusion import fused
+from aoii_jax._xla.powers import wait
 from aoii_jax._xla.sums import RUN, compensated, running_sum
 from aoii_jax._xla.typed import tree_select
-
-_FIRST_AGES = 4  # of the first pass
-_MAGNIFIED = 32  # how much that pass may magnify the rounding of ρ_1
 
 
 class _WalkState(NamedTuple):
@@ -31,39 +29,16 @@ class _WalkState(NamedTuple):
 
 
 @fused
-def _first_ages(
-    system: SystemSummary, price: Array, lost: Array, delivered: list[Array], discarded: list[Array]
-) -> OptimalPolicy:
-    """The recurrence for ρ runs forwards here, and so needs only the law's first slots.
-
-    That divides its error by λ at each age, so a system stops before it costs digits.
-    """
-    moves, one, spells = system.moves, transmission(system), no_spells(system)
-
-    def restarts() -> Iterator[Array]:
-        restart, pending, doomed = first_restart(system), 1 - lost, lost
-        growth = ratio(1.0, moves.decay)
-        yield restart
-        for arrived, gone in zip(delivered, discarded, strict=True):
-            pending, doomed = pending - arrived, doomed - gone
-            restart = (restart - inflow(moves, pending, doomed)) * growth
-            yield restart
-
-    limit = 2 + sum(moves.decay >= _MAGNIFIED ** (-1 / k) for k in range(1, len(delivered) + 1))
-    goal = AtPrice(price, jnp.minimum(limit, last_worth_trying(system)))
-    ones = jnp.ones_like(price)
-    start = AtThreshold(spells, ones, Wait(ones, spells.slots, spells.slots))
-    tau, added = advance(goal, moves, one, start, restarts())
-    spells = added._replace(begun=spells.begun + added.begun)
-    at = AtThreshold(spells, tau, short_wait(moves.a, tau - 1, len(delivered) + 1))
-    return policy_at(moves, one, at, price, system.is_useless)
+def _first_ages(system: SystemSummary, price: Array, law: early.Start) -> OptimalPolicy:
+    goal = AtPrice(price, jnp.minimum(early.limit(system.moves), last_worth_trying(system)))
+    at = early.reach(goal, system, law)
+    return policy_at(system.moves, transmission(system), at, price, system.is_useless)
 
 
 def first_pass(system: SystemSummary, law: DelayLaw, price: Array) -> OptimalPolicy:
     """The best of the first few thresholds, certified where no other is better."""
-    slots = [jnp.unstack(x[..., : _FIRST_AGES - 1], axis=-1) for x in (law.pmf, discard_pmf(law))]
-    # Gathered beforehand, the slots lie side by side for the long loop.
-    return _first_ages(system, price, law.lost, *in_one_pass(slots))
+    by_slot = jnp.moveaxis(law.pmf, -1, 0)
+    return _first_ages(system, price, early.start_of(by_slot, law.lost, law.t_max))
 
 
 def _restarts(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -9,11 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from aoii_jax._xla.fusion import differentiated_as
+from aoii_jax._xla.platform import CPU, DeviceLayout, chosen_layout, with_layout
 from aoii_jax._xla.typed import tree_map
 
 Result = TypeVar("Result")
 
 _KEPT_ENTRIES = 1 << 20  # of the carries of a scan, for its gradient
+_FEW_SYSTEMS = 256  # for which a second layout is not worth the time that it takes to trace
 
 
 class Batched(NamedTuple):
@@ -23,11 +27,41 @@ class Batched(NamedTuple):
     shape: tuple[int, ...]
 
 
-def over_systems(function: Callable[..., Result], at_once: int, *arguments: Batched) -> Result:
+class AsManyAsFit(NamedTuple):
+    """How many systems to take at a time: a few on a CPU, and what fits on an accelerator."""
+
+    on_cpu: int
+    entries: int  # about how many numbers one system holds
+    gradient_entries: int  # the same, with what its gradient keeps
+
+
+def over_systems(
+    function: Callable[..., Result], at_once: int | AsManyAsFit, *arguments: Batched
+) -> Result:
     """`function` for each system of the broadcast batch, `at_once` of them at a time.
 
     No argument is copied out to the batch's shape, and what all systems share is computed once.
+    With `AsManyAsFit`, the function must get all its traced values as arguments.
     """
+    trees, shapes = zip(*arguments, strict=True)
+
+    def in_groups(size: int, trees: Any) -> Result:
+        return _in_groups(function, size, *map(Batched, trees, shapes))
+
+    if isinstance(at_once, int):
+        return in_groups(at_once, trees)
+
+    def laid_out(layout: DeviceLayout, trees: Any) -> Result:
+        if layout.systems_in_turn:
+            return in_groups(at_once.on_cpu, trees)
+        plain, careful = (partial(in_groups, layout.batch_entries // n) for n in at_once[1:])
+        return differentiated_as(careful)(plain)(trees)
+
+    few = math.prod(jnp.broadcast_shapes(*shapes)) <= _FEW_SYSTEMS
+    return laid_out(CPU, trees) if few else with_layout(laid_out, trees)
+
+
+def _in_groups(function: Callable[..., Result], at_once: int, *arguments: Batched) -> Result:
     shape = jnp.broadcast_shapes(*(argument.shape for argument in arguments))
     total = math.prod(shape)
 
@@ -66,7 +100,7 @@ def over_systems(function: Callable[..., Result], at_once: int, *arguments: Batc
 def long_scan(step: Callable[[Any, Any], Any], carry: Any, inputs: Any, length: int) -> Any:
     """`lax.scan`, whose gradient keeps about √length of the carries if they are many."""
     if length * sum(np.size(x) for x in jax.tree.leaves(carry)) <= _KEPT_ENTRIES:
-        return lax.scan(step, carry, inputs, length)
+        return lax.scan(step, carry, inputs, length, unroll=min(chosen_layout().unroll, 4))
     size = math.isqrt(length)
     count, step = length // size, jax.checkpoint(step, prevent_cse=False)
     whole = jax.tree.map(lambda x: x[: count * size].reshape(count, size, *x.shape[1:]), inputs)

@@ -13,12 +13,20 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from aoii_jax._xla.platform import DeviceLayout, is_small, with_layout
+from aoii_jax._xla.typed import tree_map
+
 Result = TypeVar("Result")
 
 
 def common_shape(tree: Any) -> tuple[int, ...]:
     """The shape that a pytree's leaves broadcast to."""
     return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(tree)))
+
+
+def spread(tree: Result, shape: tuple[int, ...]) -> Result:
+    """With each leaf broadcast to `shape`."""
+    return tree_map(lambda x: jnp.broadcast_to(x, shape), tree)
 
 
 def fused(formula: Callable[..., Result], number: int = 1) -> Callable[..., Result]:
@@ -30,9 +38,20 @@ def fused(formula: Callable[..., Result], number: int = 1) -> Callable[..., Resu
     computed. The arguments are pytrees of arrays that broadcast. Divide with `ratio` inside.
     XLA's exponential or logarithm in a long formula keeps its loop out of vector registers.
     Formulas with operands in common each need their own `number`, or XLA will share their work.
+
+    A GPU's compiler joins the loops by itself and would store that axis, so it gets the formula.
     """
 
+    def laid_out(layout: DeviceLayout, *operands: Any) -> Result:
+        if layout.systems_in_turn:
+            return as_reduction(*operands)
+        return formula(*spread(operands, common_shape(operands)))
+
     def in_one_loop(*operands: Any) -> Result:
+        small = is_small(common_shape(operands), 1)
+        return as_reduction(*operands) if small else with_layout(laid_out, *operands)
+
+    def as_reduction(*operands: Any) -> Result:
         shape = common_shape(operands)
         axis = len(shape)
         # Without the barrier, a loop around this one would compute parts ahead, at twice the size.
@@ -104,14 +123,18 @@ def _in_one_loop(leaves: list[Array]) -> list[Array]:
 
 @_in_one_loop.defjvp
 def _in_one_loop_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
-    # Posed as the solution of I x = b, the same loop serves forward and reverse mode alike.
+    return _in_one_loop(*primals), _steps_in_one_loop(*tangents)
+
+
+def _steps_in_one_loop(steps: list[Array]) -> list[Array]:
+    """Posed as the solution of I x = b, the same loop serves forward and reverse mode alike."""
     same = lax.custom_linear_solve(
         lambda x: x,
-        jnp.stack(*tangents),
+        jnp.stack(steps),
         lambda _, b: jnp.stack(_sum_with_zero(jnp.unstack(b))),
         symmetric=True,
     )
-    return _in_one_loop(*primals), list(jnp.unstack(same))
+    return list(jnp.unstack(same))
 
 
 def _moving(
@@ -130,6 +153,26 @@ def _moving(
     return restricted, [leaves[i] for i in moving], [steps[i] for i in moving]
 
 
+def fused_both_ways(formula: Callable[..., Result]) -> Callable[..., Result]:
+    """`fused`, with derivatives. A gradient keeps only the operands, and goes back in one loop.
+
+    Unlike `elementwise`, that loop serves all the results at once. Each quotient gets its own.
+    """
+    function = jax.custom_jvp(fused(formula))
+
+    def rule(primals: Any, tangents: Any) -> tuple[Result, Any]:
+        def moved(primals: Any, steps: list[Array]) -> Any:
+            restricted, values, _ = _moving(formula, spread(primals, shape), tangents)
+            return jax.jvp(restricted, (values,), (_steps_in_one_loop(spread(steps, shape)),))[1]
+
+        shape = common_shape(primals)
+        steps = _moving(formula, primals, tangents)[2]
+        return function(*primals), jax.checkpoint(moved, prevent_cse=False)(primals, steps)
+
+    function.defjvp(rule, symbolic_zeros=True)
+    return function
+
+
 def differentiated_as(
     careful: Callable[..., Result],
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
@@ -145,6 +188,15 @@ def differentiated_as(
         return function
 
     return decorate
+
+
+@jax.custom_jvp
+def with_derivatives_of(careful: Array, known: Array) -> Array:
+    """`known`, which equals `careful`. A gradient then need not compute `careful` on its way up."""
+    return known
+
+
+with_derivatives_of.defjvp(lambda primals, steps: (with_derivatives_of(*primals), steps[0]))
 
 
 def mapped_as_batch(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -180,8 +232,7 @@ def _with_partials(formula: Callable[..., Array], number: int) -> Callable[..., 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         def with_partials(*primals: Any) -> tuple[Array, list[Array]]:
             restricted, values, _ = _moving(formula, primals, tangents)
-            spread = [jnp.broadcast_to(x, common_shape(primals)) for x in values]
-            value, pull_back = jax.vjp(restricted, spread)
+            value, pull_back = jax.vjp(restricted, spread(values, common_shape(primals)))
             return value, pull_back(jnp.ones_like(value))[0]
 
         def differentiable(*primals: Any) -> tuple[Array, list[Array]]:

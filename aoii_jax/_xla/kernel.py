@@ -1,13 +1,16 @@
-"""Have XLA compile a loop whole."""
+"""Have XLA compile a loop whole, or in the widest vector registers."""
 
+import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import get_opaque_trace_state
 
 from aoii_jax._xla.compiler import IS_JAXLIB_0_10
 from aoii_jax._xla.products import SMALL_PRODUCT
+from aoii_jax._xla.typed import Function
 
 Start = TypeVar("Start")
 Result = TypeVar("Result")
@@ -29,3 +32,21 @@ def as_one_kernel(loop: Callable[[Start], Result], start: Start) -> Result:
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     result: Result = jax.tree.unflatten(tree, [first, *rest])
     return result
+
+
+def jit_in_wide_vectors(function: Function) -> Function:
+    """`jax.jit`, with a CPU's 512-bit registers where it has them. XLA's default stops at 256.
+
+    Only an outermost `jit` may have options, so under the caller's own this is a plain one.
+    """
+    options = {"xla_cpu_prefer_vector_width": 512} if IS_JAXLIB_0_10 else {}
+    plain, wide = jax.jit(function), jax.jit(function, compiler_options=options)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        here = get_opaque_trace_state()
+        with jax.core.eval_context():
+            outermost = here == get_opaque_trace_state()
+        return (wide if outermost else plain)(*arguments)
+
+    return cast(Function, call)

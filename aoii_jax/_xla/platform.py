@@ -5,6 +5,7 @@ large operations. The choice is made when a function is lowered, so that a funct
 `cuda` on a machine without a GPU still gets the accelerator's layout.
 """
 
+import contextvars
 import functools
 import math
 from collections.abc import Callable
@@ -20,11 +21,21 @@ class DeviceLayout(NamedTuple):
     tile_entries: int  # systems × slots that the threshold solvers hold at a time
     search_systems: int  # systems whose thresholds are sought at a time
     search_entries: int  # unless their slots are more than this
-    systems_in_turn: bool  # whether iterative solvers finish one system before the next
+    batch_entries: int  # numbers that the other solvers hold at a time, by their own estimate
+    unroll: int  # steps of a loop over slots that are written out, and so share their kernels
+    # Whether this is a CPU: iterative solvers finish one system before the next, and formulas are
+    # bent into the shapes that its compiler needs.
+    systems_in_turn: bool
 
 
-CPU = DeviceLayout(1 << 16, 1 << 13, 1 << 21, systems_in_turn=True)
-ACCELERATOR = DeviceLayout(1 << 24, 1 << 24, 1 << 24, systems_in_turn=False)
+CPU = DeviceLayout(1 << 16, 1 << 13, 1 << 21, 1 << 16, unroll=1, systems_in_turn=True)
+ACCELERATOR = DeviceLayout(1 << 22, 1 << 24, 1 << 24, 1 << 27, unroll=64, systems_in_turn=False)
+
+# Set while one side of `with_layout` is traced, so that the calls inside trace only that side. A
+# `jit` in between may reuse the other side's trace, which gives the same numbers more slowly.
+_chosen: contextvars.ContextVar[DeviceLayout | None] = contextvars.ContextVar(
+    "layout", default=None
+)
 
 
 def is_small(batch: tuple[int, ...], slots: int) -> bool:
@@ -34,12 +45,25 @@ def is_small(batch: tuple[int, ...], slots: int) -> bool:
 
 def with_layout(function: Callable[..., Result], *operands: Any) -> Result:
     """`function(layout, *operands)`, with the layout of the platform that will run it."""
+
+    def traced_for(layout: DeviceLayout, *operands: Any) -> Result:
+        context = contextvars.copy_context()
+        context.run(_chosen.set, layout)
+        return context.run(function, layout, *operands)
+
+    if (layout := _chosen.get()) is not None:
+        return function(layout, *operands)
     result: Result = lax.platform_dependent(
         *operands,
-        cpu=functools.partial(function, CPU),
-        default=functools.partial(function, ACCELERATOR),
+        cpu=functools.partial(traced_for, CPU),
+        default=functools.partial(traced_for, ACCELERATOR),
     )
     return result
+
+
+def chosen_layout() -> DeviceLayout:
+    """The layout of the `with_layout` around this call. With none, the batch is small: a CPU's."""
+    return _chosen.get() or CPU
 
 
 @functools.cache

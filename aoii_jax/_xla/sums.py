@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from aoii_jax._xla.platform import chosen_layout
 from aoii_jax._xla.powers import complement_power
 
 RUN = 256  # terms that may be summed plainly, one after another
@@ -18,7 +19,10 @@ def running_sum(
     decay = 1 if leak is None else 1 - leak if stride == 1 else complement_power(leak, stride)
 
     def scan(start: Array, rows: Array) -> tuple[Array, Array]:
-        return lax.scan(lambda y, row: (decay * y + row,) * 2, start, rows, reverse=reverse)
+        def step(y: Array, row: Array) -> tuple[Array, Array]:
+            return (decay * y + row,) * 2
+
+        return lax.scan(step, start, rows, reverse=reverse, unroll=chosen_layout().unroll)
 
     length, *rest = terms.shape
     if length <= RUN:

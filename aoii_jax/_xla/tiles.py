@@ -4,9 +4,9 @@ A tile is a matrix with a law in each column. Its function gets PMFs of shape (s
 and a pytree of arrays that broadcast to (rows, columns), and returns arrays of that shape.
 """
 
-import functools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -73,32 +73,59 @@ def _in_pieces(function: Callable[[Any], Any], tree: Any, axis: int, total: int,
     return jax.tree.map(join, lax.map(apply, pieces))
 
 
-def over_tiles(function: Callable[[Array, Any], Result], pmf: Array, by_system: Any) -> Result:
-    """`function(pmf, by_system)` for each tile of the batch, put together again."""
+def _slots_first(function: Callable[[Array, Any], Result], operands: Any) -> Result:
+    return function(jnp.moveaxis(operands[0], -1, 0), operands[1])
+
+
+def over_tiles(
+    function: Callable[[Array, Any], Result], pmf: Array, by_system: Any, slots: int
+) -> Result:
+    """`function(pmf, by_system)` for each tile of the batch, put together again.
+
+    The function's arrays have about so many `slots` for each system.
+    """
     matrix = _BatchAsMatrix(pmf, by_system)
 
-    def one_tile(operands: Any) -> Result:
-        pmf, by_system = operands
-        return function(jnp.moveaxis(pmf, -1, 0), by_system)
-
     def tiled(layout: DeviceLayout, operands: Any) -> Any:
-        systems = max(1, layout.tile_entries // matrix.width)
+        systems = max(1, layout.tile_entries // slots)
         across = min(matrix.columns, systems)
         # Recomputing a tile for the gradient keeps its slots out of the stored residuals.
-        tile = jax.checkpoint(one_tile, prevent_cse=False)
+        tile = jax.checkpoint(partial(_slots_first, function), prevent_cse=False)
 
         def strip(operands: Any) -> Any:
             return _in_pieces(tile, operands, 0, matrix.rows, systems // across)
 
         return _in_pieces(strip, operands, 1, matrix.columns, across)
 
-    small = matrix.rows * matrix.columns * matrix.width <= CPU.tile_entries
-    matrices = one_tile(matrix.operands) if small else with_layout(tiled, matrix.operands)
+    small = matrix.rows * matrix.columns * slots <= CPU.tile_entries
+    matrices = (
+        _slots_first(function, matrix.operands) if small else with_layout(tiled, matrix.operands)
+    )
     return tree_map(matrix.as_batch, matrices)
 
 
 def _even_size(total: int, limit: int) -> int:
     return math.ceil(total / math.ceil(total / max(limit, 1)))
+
+
+def _redo_columns(
+    function: Callable[[Any], Result], operands: Any, results: Result, wanted: Array, size: int
+) -> Result:
+    """For a matrix of one row: gather the wanted systems into tiles that hold no others."""
+    # `jnp.nonzero` takes three times as long. A place past the end is read as the last system's.
+    rank, past = jnp.cumsum(wanted, dtype=jnp.int32), len(wanted) + size
+    places = jnp.full(past, past, jnp.int32).at[jnp.where(wanted, rank - 1, past)]
+    order = places.set(lax.iota(jnp.int32, len(wanted)), mode="drop")
+
+    def redo(tile: Array, results: Result) -> Result:
+        some = lax.dynamic_slice_in_dim(order, tile * size, size)
+        taken = tree_map(lambda x: x.take(some, 1, mode="clip") if x.shape[1] > 1 else x, operands)
+        return tree_map(
+            lambda x, new: x.at[:, some].set(new, mode="drop"), results, function(taken)
+        )
+
+    mended: Result = lax.fori_loop(np.int32(0), (rank[-1] + size - 1) // size, redo, results)
+    return mended
 
 
 def redo_tiles(
@@ -117,7 +144,9 @@ def redo_tiles(
 
     def tiled(layout: DeviceLayout, operands: Any, results: Any, wanted: Array | None) -> Any:
         systems = min(layout.search_systems, layout.search_entries // matrix.width)
-        across = _even_size(matrix.columns, systems)
+        across, one_tile = _even_size(matrix.columns, systems), partial(_slots_first, function)
+        if matrix.rows == 1 and wanted is not None:  # unsorted, nearly every tile would hold one
+            return _redo_columns(one_tile, operands, results, wanted[0], math.ceil(across / 4))
         size = _even_size(matrix.rows, systems // across), across
         down, strips = (math.ceil(n / step) for n, step in zip(whole, size, strict=True))
         left = jnp.ones(down * strips, bool)
@@ -138,9 +167,8 @@ def redo_tiles(
                     x, [*corner, *[np.int32(0)] * (x.ndim - 2)], sizes, allow_negative_indices=False
                 )
 
-            pmf, by_system = jax.tree.map(cut, operands)
-            found = function(jnp.moveaxis(pmf, -1, 0), by_system)
-            put = functools.partial(lax.dynamic_update_slice, allow_negative_indices=False)
+            found = one_tile(jax.tree.map(cut, operands))
+            put = partial(lax.dynamic_update_slice, allow_negative_indices=False)
             mended = jax.tree.map(lambda old, new: put(old, new, corner), results, found)
             return left & (lax.iota(jnp.int32, len(left)) != tile), mended
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from aoii_jax.mdp import _direct
-from aoii_jax.mdp._problem import MdpSystem, check_direct_width
+from aoii_jax.mdp._problem import MdpSystem, check_direct_width, in_turn
 from aoii_jax.mdp._stencil import (
     Channel,
     States,
@@ -134,9 +134,8 @@ def with_gradient(
 def _with_gradient_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     preempt, systems, costs, gain, values, policy = _first_order_only(primals)
     check_direct_width(systems.arrivals.shape[-1], "the gain's derivative")
-    slopes = lax.map(
-        lambda x: _gradient(preempt, x[0], costs, *x[1:]), (systems, gain, values, policy)
-    )
+    states, each = len(costs) * systems.arrivals.shape[-1], (systems, gain, values, policy)
+    slopes = in_turn(lambda system, *x: _gradient(preempt, system, costs, *x), states, *each)
     step = tangents[1]
     steps = (step.p, step.price, step.discount, tangents[2][None], step.arrivals, step.discards)
     terms = (slope * change for slope, change in zip(slopes, steps, strict=True))

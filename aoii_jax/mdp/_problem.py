@@ -14,6 +14,7 @@ from aoii_jax._base.checks import Domain, Numbers
 from aoii_jax._model.arguments import PRICE, P
 from aoii_jax._model.laws import DelayLaw, discard_pmf
 from aoii_jax._model.systems import check_system, flatten_batch
+from aoii_jax._xla.batches import Batched, over_systems
 from aoii_jax._xla.platform import CPU, DeviceLayout, with_layout
 
 Result = TypeVar("Result")
@@ -21,6 +22,7 @@ Result = TypeVar("Result")
 MAX_STATES = 10_000_000
 MAX_BATCH_STATES = 200_000_000
 MAX_DIRECT_WIDTH = 1024
+_TABLES = 20  # numbers for each state that a solver holds at a time
 
 DISCOUNT = Domain("discount", "in (0, 1]", lambda x: (x > 0) & (x <= 1))
 
@@ -110,8 +112,8 @@ def flatten(problem: Problem, *tables: Array) -> tuple[tuple[int, ...], Any]:
     return shape, (systems, *(lax.collapse(table[None], 0, -3) for table in spread))
 
 
-def in_turn(function: Callable[..., Result], *operands: Any) -> Result:
-    """Map an iterative solver over the leading axis.
+def in_turn(function: Callable[..., Result], states: int, *operands: Any) -> Result:
+    """Map an iterative solver over the leading axis. Each system has about so many `states`.
 
     On a CPU each system runs to its own end while it is in the cache.
     """
@@ -119,7 +121,8 @@ def in_turn(function: Callable[..., Result], *operands: Any) -> Result:
     def run(layout: DeviceLayout, operands: Any) -> Result:
         if layout.systems_in_turn:
             return cast(Result, lax.map(lambda x: function(*x), operands))
-        return jax.vmap(function)(*operands)
+        at_once = layout.batch_entries // (_TABLES * states)
+        return over_systems(function, at_once, *(Batched(x, batch) for x in operands))
 
-    alone = len(jax.tree.leaves(operands)[0]) <= 1
-    return run(CPU, operands) if alone else with_layout(run, operands)
+    batch = jax.tree.leaves(operands)[0].shape[:1]
+    return run(CPU, operands) if batch[0] <= 1 else with_layout(run, operands)

@@ -144,7 +144,9 @@ def _iterate(
     limit = jnp.where(good, max_steps, 0).astype(jnp.int32)
     systems = systems.spoiled_unless(good & is_policy(*policies) if policies else good)
     one = functools.partial(iteration, costs=table, tol=tol, max_steps=limit, preempt=preempt)
-    return systems, in_turn(one, lax.stop_gradient(systems), *policies)
+    return systems, in_turn(
+        one, len(table) * problem.law.width, lax.stop_gradient(systems), *policies
+    )
 
 
 def _solve(

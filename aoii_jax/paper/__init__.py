@@ -9,21 +9,21 @@ Nothing here uses the exact solver, and each system costs O((t_max + τ)³).
 comes from `max_tau`, and a larger finite threshold gives NaN.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Domain, Numbers
 from aoii_jax._model.arguments import MAX_T_MAX, TAU, P
 from aoii_jax._model.families import two_point
 from aoii_jax._model.laws import DelayLaw, check_law
-from aoii_jax._model.systems import check_system, flatten_batch, unflatten_batch
+from aoii_jax._model.systems import check_system
+from aoii_jax._xla.batches import AsManyAsFit, Batched, over_systems
 from aoii_jax._xla.typed import jit
 from aoii_jax.paper import _lemmas, _theorems
 from aoii_jax.paper._theorems import Distribution, LinearSystem, ThresholdChain
@@ -68,10 +68,8 @@ def _each(
     function: Callable[..., Result], size: int, p: Array, law: DelayLaw, *tau: Array
 ) -> Result:
     """A lemma or, with a threshold `tau`, a theorem, for a bounded number of systems at a time."""
-    shape, operands = flatten_batch(P.mask(p), law, *tau)
 
-    def one(system: Any) -> Any:
-        p, law, *tau = system
+    def one(p: Array, law: DelayLaw, *tau: Array) -> Any:
         good = ~jnp.isnan(p + law.lost + sum(tau))
         result = (
             function(p, law, ThresholdChain.of(size, p, law, *tau))
@@ -81,10 +79,15 @@ def _each(
         scale = jnp.where(good, 1, jnp.nan)
         return jax.tree.map(lambda x: x * scale if x.dtype == p.dtype else x, result)
 
-    at_a_time = max(1, _ENTRIES_AT_A_TIME // (size + law.width) ** 2)
-    few = math.prod(shape) <= at_a_time
-    found: Result = jax.vmap(one)(operands) if few else lax.map(one, operands, batch_size=at_a_time)
-    return unflatten_batch(shape, found)
+    systems = (
+        Batched(P.mask(p), p.shape),
+        Batched(law, law.shape),
+        *(Batched(x, x.shape) for x in tau),
+    )
+    matrix = (size + law.width) ** 2  # a gradient keeps a few of them for each delay
+    at_once = AsManyAsFit(_ENTRIES_AT_A_TIME // matrix, 3 * matrix, 3 * (law.width + 1) * matrix)
+    found: Result = over_systems(one, at_once, *systems)
+    return found
 
 
 def _by_law(function: Callable[..., Array], p: Numbers, law: DelayLaw, size: int) -> Array:

@@ -1,0 +1,53 @@
+"""The first few thresholds in closed form, from a system's summary and its law's first slots.
+
+The recurrence for ρ runs forwards here. That divides its error by λ at each age, so a system stops
+at `limit`, before it costs digits.
+"""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax import Array
+
+from aoii_jax._symmetric.goals import AtPrice, advance
+from aoii_jax._symmetric.moves import Moves
+from aoii_jax._symmetric.spells import AtThreshold, first_restart, inflow, no_spells
+from aoii_jax._symmetric.transmission import SystemSummary, transmission
+from aoii_jax._xla.fusion import in_one_pass, ratio
+from aoii_jax._xla.powers import Wait, short_wait
+
+_SLOTS = 3
+_MAGNIFIED = 32  # how much the rounding of ρ_1 may be magnified
+
+Start = tuple[list[Array], Array, Array]  # a law's first slots, its loss and its t_max
+
+
+def start_of(pmf: Array, lost: Array, t_max: Array) -> Start:
+    """The slots are along the PMF's first axis. Gathered here, they lie side by side."""
+    slots = [pmf[k] if k < len(pmf) else jnp.zeros_like(lost) for k in range(_SLOTS)]
+    return in_one_pass(slots), lost, t_max.astype(lost.dtype)
+
+
+def limit(moves: Moves) -> Array:
+    """The highest threshold that keeps its digits."""
+    return 2 + jnp.asarray(sum(moves.decay >= _MAGNIFIED ** (-1 / k) for k in range(1, _SLOTS + 1)))
+
+
+def reach(goal: AtPrice, system: SystemSummary, law: Start) -> AtThreshold:
+    """The least threshold that meets a goal, whose own limit is within `limit`."""
+    (delivered, lost, t_max), moves, spells = law, system.moves, no_spells(system)
+
+    def restarts() -> Iterator[Array]:
+        restart, pending = first_restart(system), 1 - lost
+        growth = ratio(1.0, jnp.maximum(moves.decay, 0.5 / _MAGNIFIED))  # finite where it is unused
+        yield restart
+        for age, arrived in enumerate(delivered, 1):
+            pending -= arrived
+            restart = (restart - inflow(moves, pending, jnp.where(age < t_max, lost, 0))) * growth
+            yield restart
+
+    ones = jnp.ones_like(lost)
+    start = AtThreshold(spells, ones, Wait(ones, spells.slots, spells.slots))
+    tau, added = advance(goal, moves, transmission(system), start, restarts())
+    spells = added._replace(begun=spells.begun + added.begun)
+    return AtThreshold(spells, tau, short_wait(moves.a, tau - 1, _SLOTS + 1))
