@@ -1,4 +1,7 @@
-"""Run the benchmarks: `python -m bench [--quick] [NAME ...]`. Exits 1 if a target is missed."""
+"""Run the benchmarks: `python -m bench [--quick] [NAME ...]`.
+
+Exits 1 if a target is missed, unless a stated limit explains the miss.
+"""
 
 import dataclasses
 import importlib
@@ -66,6 +69,12 @@ def draw(ratios, path):
     figure.savefig(path, dpi=120)
 
 
+def verdict(ratio):
+    if ratio.limited:
+        return f"  missed, within the stated limit of {ratio.limit.worst}: {ratio.limit.reason}"
+    return "" if ratio.met else "  MISSED"
+
+
 def main(names):
     if unknown := set(names) - set(NAMES):
         sys.exit(f"unknown benchmark {unknown.pop()!r}: the choices are {', '.join(NAMES)}")
@@ -86,19 +95,22 @@ def main(names):
             details = ", ".join(f"{key} {value:.3g}" for key, value in ratio.details.items())
             print(
                 f"{ratio.name}: {ratio.value:.3g} "
-                f"{ratio.unit}{target}{'' if ratio.met else '  MISSED'}\n    {details}",
+                f"{ratio.unit}{target}{verdict(ratio)}\n    {details}",
                 flush=True,
             )
             ratios.append(ratio)
     RESULTS.mkdir(exist_ok=True)
-    rows = [{**dataclasses.asdict(ratio), "met": ratio.met} for ratio in ratios]
+    rows = [
+        {**dataclasses.asdict(ratio), "met": ratio.met, "limited": ratio.limited}
+        for ratio in ratios
+    ]
     (RESULTS / "results.json").write_text(
         json.dumps({"machine": machine(), "results": rows}, indent=2)
     )
     if any(ratio.unit == "× faster" for ratio in ratios):
         draw(ratios, RESULTS / "results.png")
     print(f"The results are in {RESULTS}.")
-    return 0 if all(ratio.met for ratio in ratios) else 1
+    return 0 if all(ratio.met or ratio.limited for ratio in ratios) else 1
 
 
 sys.exit(main([word for word in sys.argv[1:] if word != "--quick"]))

@@ -59,6 +59,60 @@ def optimal_grid(ps, pmfs, price, threshold, cost):
             threshold[i, j], cost[i, j] = k, total / slots
 
 
+@numba.njit(fastmath=True, error_model="numpy", inline="always")
+def _optimum(p, pmf, lost, price, rho):
+    """One system's threshold and cost. One pass back over the law gives its sums and each ρ_k.
+
+    Like `optimal_grid`, it stops at its own threshold. `rho` is room for the ρ_k.
+    """
+    t_max, q, decay = len(pmf), 1 - p, 1 - 2 * p
+    w0 = w1 = w2 = w3 = pending = later = 0.0  # the differences of the deliveries
+    d0, d1, d2, d3 = lost, 0.0, 0.0, 0.0  # and of the discards
+    for k in range(t_max - 1, 0, -1):
+        w = pmf[k]
+        w0 += w
+        w0, w1, w2, w3 = decay * w0, q * w1 + w0, w2 + w1, w3 + w2
+        d0, d1, d2, d3 = decay * d0, q * d1 + d0, d2 + d1, d3 + d2
+        pending += w
+        later = decay * later + p * p * (p * pending + q * lost)
+        rho[k] = later
+    w0 += pmf[0]
+    e0, e1, e2, e3 = w0 + d0, w1 + d1, w2 + d2, w3 + d3
+    busy, busy1, busy2 = e0 + e1 + p * e2, e1 + e2, e2 + e3
+    et, b, z = busy + 2 * p * (busy1 + p * busy2), busy + p * busy1, p * busy + decay * w0
+    c1 = p * (busy1 + busy2) + decay * busy1
+    m1 = p * (busy + q * e1 + p * e2) + decay * (d0 + q * d1 + p * d2)
+    sigma = b / (p * b + decay * (w0 + p * w1))
+    s, begun = 1 - p * sigma, decay * p * (w1 + p * w2)
+    h0 = h1 = n0 = n1 = 0.0
+    power, before, k = 1.0, 1 / q, 1  # q^(k−1) and q^(k−2)
+    while True:
+        x = z + p * h0
+        slots = x * (1 + p * n0) + p * power * (h0 + et)
+        for_it = s * k * slots + sigma * (decay * z + p * et)
+        against = 2 * p * (c1 + sigma * m1 + s * h1 + price) + s * p * (z - p * et) * n1
+        if p * power < 1e-17 or for_it >= against:
+            sending = c1 + price + s * h1 + sigma * (k * x + q * h0 + m1)
+            return k, p * (x * n1 + power * sending) / slots
+        if k < t_max:
+            begun += rho[k]
+        h0 += before * begun
+        h1 += k * before * begun
+        n0 += power
+        n1 += k * power
+        power, before, k = power * q, power, k + 1
+
+
+@_compiled
+def optimal_paired(ps, pmfs, lost, price, threshold, cost):
+    """The optimum where each law has its own p and loss, as in a fleet."""
+    stretch = 1024
+    for part in numba.prange(-(-len(ps) // stretch)):
+        rho = np.empty(pmfs.shape[1])
+        for i in range(part * stretch, min((part + 1) * stretch, len(ps))):
+            threshold[i], cost[i] = _optimum(ps[i], pmfs[i], lost[i], price, rho)
+
+
 @_compiled
 def margin_grid(ps, by_slot, margin):
     """Condition 1's margin, without loss. `by_slot` has a law in each column.

@@ -29,6 +29,14 @@ class Timing:
 
 
 @dataclass(frozen=True)
+class Limit:
+    """Why a target is out of reach, and how far short of it the figure is known to fall."""
+
+    worst: float  # past this the figure is a miss like any other
+    reason: str
+
+
+@dataclass(frozen=True)
 class Ratio:
     """One published figure, with its target if it has one."""
 
@@ -38,12 +46,22 @@ class Ratio:
     at_least: float | None = None
     at_most: float | None = None
     details: dict[str, Any] = field(default_factory=dict)
+    limit: Limit | None = None
 
     @property
     def met(self) -> bool:
         return (self.at_least is None or self.value >= self.at_least) and (
             self.at_most is None or self.value <= self.at_most
         )
+
+    @property
+    def limited(self) -> bool:
+        """Whether it misses its target, but by no more than its stated limit explains."""
+        if self.met or self.limit is None:
+            return False
+        if self.at_least is not None and self.value < self.at_least:
+            return self.value >= self.limit.worst
+        return self.value <= self.limit.worst
 
 
 def race(*calls: Callable[[], Any], rounds: int = 9, settle: float = BURST) -> list[Timing]:
@@ -100,7 +118,7 @@ def python(arguments: Sequence[object], **environment: str) -> Process:
     return Process(float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024), output)
 
 
-def faster(name, ours, theirs, systems, at_least=None, their_systems=None) -> Ratio:
+def faster(name, ours, theirs, systems, at_least=None, their_systems=None, limit=None) -> Ratio:
     """How many times faster `ours` is, per system."""
     each, their_each = ours.median / systems, theirs.median / (their_systems or systems)
     details = {
@@ -109,4 +127,6 @@ def faster(name, ours, theirs, systems, at_least=None, their_systems=None) -> Ra
         "compile s": ours.compile,
         "their compile s": theirs.compile,
     }
-    return Ratio(name, their_each / each, "× faster", at_least=at_least, details=details)
+    return Ratio(
+        name, their_each / each, "× faster", at_least=at_least, details=details, limit=limit
+    )

@@ -18,20 +18,34 @@ def _race(ours, theirs):
     return race(ours, theirs, rounds=1 if harness.QUICK else 7, settle=SUSTAINED)
 
 
-def optimal_grid(t_max, price):
+def _check_optimum(best, threshold, cost):
+    assert best.certified.all()
+    assert_allclose(best.cost, cost, rtol=1e-9)
+    # The loop has no rule for ties, and its own idea of when a threshold is as good as never.
+    clear = np.asarray(best.rate) > 1e-9
+    assert_array_equal(np.asarray(best.threshold)[clear], threshold[clear])
+
+
+def optimal_grid(t_max, price, target):
     work = workloads.grid(t_max, loss=False, concentration=0.05)
     threshold, cost = np.empty(GRID), np.empty(GRID)
     ours, loop = _race(
         partial(aj.optimal_policy, work.solver_p, work.law, price),
         partial(baselines.optimal_grid, work.p, work.pmf, price, threshold, cost),
     )
-    best = ours.result
-    assert best.certified.all()
-    assert_allclose(best.cost, cost, rtol=1e-9)
-    # The loop has no rule for ties, and its own idea of when a threshold is as good as never.
-    clear = np.asarray(best.rate) > 1e-9
-    assert_array_equal(np.asarray(best.threshold)[clear], threshold[clear])
-    return faster(f"optimal_policy, grid, t_max {t_max}, price {price:g}", ours, loop, SYSTEMS, 1)
+    _check_optimum(ours.result, threshold, cost)
+    name = f"optimal_policy, grid, t_max {t_max}, price {price:g}"
+    return faster(name, ours, loop, SYSTEMS, target)
+
+
+def optimal_paired(t_max, price):
+    work, threshold, cost = workloads.paired(t_max), np.empty(SYSTEMS), np.empty(SYSTEMS)
+    ours, loop = _race(
+        partial(aj.optimal_policy, work.solver_p, work.law, price),
+        partial(baselines.optimal_paired, work.p, work.pmf, work.lost, price, threshold, cost),
+    )
+    _check_optimum(ours.result, threshold, cost)
+    return faster(f"optimal_policy, paired, t_max {t_max}, price {price:g}", ours, loop, SYSTEMS, 1)
 
 
 def margin_grid(t_max, target):
@@ -55,10 +69,11 @@ def margin_paired(t_max):
 
 
 def run():
-    yield optimal_grid(40, 0.5)
-    yield optimal_grid(40, 10.0)
+    yield optimal_grid(40, 0.5, 2)
+    yield optimal_grid(40, 10.0, 2)
     yield margin_grid(15, 1)
     if not harness.QUICK:
-        yield optimal_grid(128, 0.5)
+        yield optimal_grid(128, 0.5, 3)
+        yield optimal_paired(40, 0.5)
         yield margin_grid(128, 3)
         yield margin_paired(15)
