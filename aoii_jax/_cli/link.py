@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from aoii_jax._base.durations import parse_number
+from aoii_jax._base.durations import is_duration, parse_number
 from aoii_jax._base.words import named, refuse, unknown
 from aoii_jax._cli.delay_options import FileOptions, SlotOptions, read_samples
 from aoii_jax._cli.options import text
@@ -62,10 +62,20 @@ def _others(law: LawOptions, *kept: str) -> dict[str, Any]:
     return {name: value for name, value in vars(law).items() if name not in kept}
 
 
+def t_max_of(slots: SlotOptions) -> float | None:
+    """In slots. Whatever takes it checks it against its own limit."""
+    if slots.t_max is None:
+        return None
+    if is_duration(slots.t_max):
+        return Clock(slots.slot).whole_slots("t_max", slots.t_max)
+    number = parse_number("--t-max", slots.t_max)
+    return int(number) if number.is_integer() else number
+
+
 def as_written(law: LawOptions, slots: SlotOptions, file: FileOptions) -> dict[str, Any]:
     """A law that is not measured, by name as `solve` takes it, but with its chances as text."""
     refuse("needs --delays", one_way=slots.one_way, **vars(file))
-    t_max = None if slots.t_max is None else Clock(slots.slot).whole_slots("t_max", slots.t_max)
+    t_max = t_max_of(slots)
     if law.pmf is not None:
         refuse("does not go with --pmf", **_others(law, "pmf", "lost"))
         pmf = law.pmf.split(",")

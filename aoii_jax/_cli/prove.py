@@ -11,10 +11,9 @@ from aoii_jax._base.durations import is_duration
 from aoii_jax._base.files import check_target, replacing
 from aoii_jax._base.words import refuse
 from aoii_jax._cli.delay_options import FileOptions, SlotOptions, counted_by_slot
-from aoii_jax._cli.link import LawOptions, as_written, measured
+from aoii_jax._cli.link import LawOptions, as_written, measured, t_max_of
 from aoii_jax._cli.options import text, with_groups
 from aoii_jax._cli.output import Json, print_json, print_table, say, warn
-from aoii_jax._model.clock import Clock
 
 if TYPE_CHECKING:
     from aoii_jax.proof import AllLawsProof, Counterexample, RationalLaw
@@ -127,9 +126,9 @@ def _all_laws(given: dict[str, Any], saved: Path | None, json: bool) -> None:
 
     overflow, slots = given.pop("overflow"), given.pop("t_max")
     refuse("does not go with --all-laws, which covers every law", **given)
-    if slots is None or is_duration(slots):
+    if is_duration(slots) or not isinstance(t_max := t_max_of(SlotOptions(t_max=slots)), int):
         raise ValueError("--all-laws needs --t-max as a whole number of slots, such as --t-max 17")
-    t_max, loss = Clock().whole_slots("t_max", slots), overflow is not None and discards(overflow)
+    loss = overflow is not None and discards(overflow)
     if saved is not None:
         check_target(saved)
 
