@@ -35,6 +35,11 @@ def test_the_common_price_gives_each_sensor_its_best_rule():
     equal = sum(x[x[:, 1] <= 0.2 / 3, 0].min() for x in every)
     assert plan.equal_shares.aoii == pytest.approx(equal) and equal > plan.total.aoii
     assert plan.on_change == pytest.approx(sum(figures(x, np.ones((2, 2))) for x in records))
+    for budget in (0.07, 0.11, 0.16):  # what is left over would buy no sensor a better rule
+        rules = aj.fleet.tune(list(map(log_of, records)), aj.from_pmf([1]), budget).rules.values()
+        left = budget - sum(rule.rate for rule in rules)
+        for rule, x in zip(rules, every, strict=True):
+            assert rule.aoii == pytest.approx(x[x[:, 1] <= rule.rate + left, 0].min())
     assert plan.held_out.aoii == pytest.approx(sum(x.held_out.aoii for x in plan.rules.values()))
 
 

@@ -13,6 +13,7 @@ from two_way import log_of, random_record, round_trips, slot_by_slot
 import aoii_jax as aj
 from aoii_jax import states
 from aoii_jax.states import _replay_inputs, _trials
+from aoii_jax.states._search import RuleSearch
 from aoii_jax.states._tuning import tuner_of
 
 pytestmark = pytest.mark.optimised  # these run far longer than they compile
@@ -109,6 +110,17 @@ def test_changing_few_settings_at_a_time_rivals_a_grid_of_46656_rules(monkeypatc
         figures = tuners[0].trials.figures(every, np.ones(5, bool))
         ratios += [x.best([])[1].cost / x.whole.costs(figures, x.setup.cost).min() for x in tuners]
     assert max(ratios) <= 1 + 1e-12
+
+
+def test_one_round_of_the_search_can_change_many_settings(monkeypatch):
+    """At price 0 on an instant link, each of the 12 waits is best at 0, whatever the others are."""
+    monkeypatch.setattr("aoii_jax.states._search._GRID_SIZES", (1, 1))
+    states_seen = np.cumsum(np.random.default_rng(0).integers(1, 4, 200)) % 4
+    tuner = tuner_of(log_of(np.repeat(states_seen, 9)), aj.from_pmf([1]))
+    start = tuner.trials.candidate(5)
+    search = RuleSearch(tuner.trials, np.ones(5, bool), [1], start[None])
+    search._expand(start, search.figures[0], tuner.setup.cost)
+    assert_array_equal(search.front[search.best(tuner.setup.cost)], tuner.trials.candidate(1))
 
 
 def test_each_block_is_scored_by_a_rule_that_has_not_seen_it():
