@@ -276,16 +276,19 @@ def test_the_interval_covers_the_choice_of_timeout(tmp_path):
 
 def test_from_two_logs_to_a_policy_and_its_replay(aoii, tmp_path):
     files = "--states", EXAMPLES / "door.csv", "--delays", EXAMPLES / "ping.txt"
-    command = "solve --slot 1s --budget 20/h --timeout best"
+    command = "solve --slot 1s --budget 25/h --timeout best"
     found = aoii(f"{command} --json", *files, "--plot", tmp_path / "replay.svg").json()
     log, samples = aj.states.read(files[1]), aj.delays.read(files[3])
-    answer = aj.solve(log, samples, slot="1s", budget="20/h", timeout="best")
-    assert found["certified"] and found["aoii"] == answer.aoii and found["rate"] <= 20 / 3600
+    answer = aj.solve(log, samples, slot="1s", budget="25/h", timeout="best")
+    assert found["certified"] and found["aoii"] == answer.aoii and found["rate"] <= 25 / 3600
     law = aj.delays.to_slots(samples, "1s")
     replay = aj.states.replay(log, law, answer.send, slot="1s", timeout=answer.timeout)
     assert found["replay"]["aoii"] == replay.aoii
     assert set(found["replay"]["baselines"]) == set(found["baselines"])
     assert found["bootstrap"]["low"] < found["aoii"] < found["bootstrap"]["high"]
+    # As released. The interval depends on which rival timeouts the search ranks first.
+    assert found["bootstrap"]["low"] == pytest.approx(0.2295478302918012, rel=1e-9)
+    assert found["recommended"]["aoii"] < 0.108 < found["replay"]["aoii"]  # a plain rule's
     assert "resamples of the record and the delays" in answer.report(details=True)
     printed = aoii(command, *files)
     assert len((printed.out + printed.err).split()) <= 220

@@ -121,7 +121,6 @@ class Route(abc.ABC):
         timeouts = link.timeouts[:1] if sends_nothing else self.timeouts_to_try(link)
         search, ranked = rank_timeouts(
             timeouts,
-            next((k for k in timeouts if k in self._searches), timeouts[0]),
             lambda k: self.search(link.with_timeout(k)),
             lambda k, price, enough: self.at_price(link.with_timeout(k), price, enough),
             self.cost.budget or 0.0,

@@ -12,7 +12,6 @@ _TIE = 1e-12
 
 def rank_timeouts(
     timeouts: list[int],
-    first: int,
     search: Callable[[int], Search[Policy]],
     at_price: Callable[[int, float, float], Policy],
     budget: float,
@@ -24,11 +23,11 @@ def rank_timeouts(
     timeouts are compared at the price of the leader, and only those that might beat it get a
     search of their own. Of timeouts whose costs cannot be told apart, the shortest wins.
 
-    `first` leads at the start. The others follow from the nearest outwards, so that a solve can
-    start from the last.
+    The shortest leads at the start. The others follow from the nearest outwards, so that a solve
+    can start from the last.
     """
     solved: dict[int, Search[Policy]] = {}
-    bounds, leader, candidate = dict.fromkeys(timeouts, -math.inf), 0, first
+    bounds, leader, candidate = dict.fromkeys(timeouts, -math.inf), 0, timeouts[0]
 
     def still_open() -> list[int]:
         """Those that could beat the leader, or tie with it and be shorter."""
