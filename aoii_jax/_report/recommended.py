@@ -3,7 +3,7 @@
 import numpy as np
 
 from aoii_jax._base.words import named
-from aoii_jax._report.settings import settings
+from aoii_jax._report.settings import AFTER_A_TIMEOUT, settings
 from aoii_jax._report.tables import Style
 from aoii_jax._solve.driver import Findings
 from aoii_jax._solve.recommendation import Recommendation
@@ -37,7 +37,7 @@ def rule_in_words(found: Findings, advice: Recommendation, style: Style) -> list
             f"After {timeout} with no acknowledgement, resend the present state until one comes."
         )
     elif rule.timeout is not None:
-        lines.append(f"Give an update up after {timeout}. The receiver must drop a late one.")
+        lines.append(f"Give an update up after {timeout}. {AFTER_A_TIMEOUT}")
     return lines
 
 

@@ -11,6 +11,10 @@ from aoii_jax._model.clock import Clock
 from aoii_jax._model.rule import Case, Rule
 
 MOST_CASES = 12
+AFTER_A_TIMEOUT = (
+    "These figures take an update that timed out for lost. A real one may have arrived, so resend "
+    "the present state until one is acknowledged."
+)
 
 
 def case_in_words(case: Case, clock: Clock) -> str:

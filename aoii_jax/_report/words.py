@@ -11,7 +11,7 @@ from aoii_jax._base.text import Block, printable
 from aoii_jax._base.words import named
 from aoii_jax._model.link import Link
 from aoii_jax._report import tables, trust
-from aoii_jax._report.settings import MOST_CASES, preemption, settings
+from aoii_jax._report.settings import AFTER_A_TIMEOUT, MOST_CASES, preemption, settings
 from aoii_jax._report.tables import Style
 from aoii_jax._solve.driver import Findings
 from aoii_jax._solve.policy import Iteration
@@ -19,10 +19,6 @@ from aoii_jax._solve.question import Question
 from aoii_jax.delays._slots import what_is_discarded
 
 _WORTH_A_TIMEOUT = 0.01  # the least gain, as a share of the cost, that a brief answer mentions
-_TIMEOUT_IS_REAL = (
-    "A timeout is real only if the sender may give an update up and send afresh, and the "
-    "receiver drops a late one."
-)
 
 
 def notes_of(question: Question, link: Link) -> tuple[str, ...]:
@@ -195,7 +191,7 @@ def _timeout_gain(found: Findings, style: Style) -> list[str]:
     """What another timeout would gain, and what a timeout asks of the sender."""
     best, cost, timeout = found.best_timeout, found.optimum.cost, found.link.timeout
     ask = named("timeout", "best")
-    real = [_TIMEOUT_IS_REAL] if timeout is not None and found.link.delivers else []
+    real = [AFTER_A_TIMEOUT] if timeout is not None and found.link.delivers else []
     if found.question.wants_best_timeout:
         return real if found.policy.rate else []
     if best is None:
@@ -217,4 +213,4 @@ def _timeout_gain(found: Findings, style: Style) -> list[str]:
         f"A timeout of {style.clock.time(best.policy.rule.timeout)} would make {whose} "
         f"{found.question.cost.name} {gain}: pass {ask}."
     )
-    return [line, _TIMEOUT_IS_REAL] if style.details else [line, *real]
+    return [line, AFTER_A_TIMEOUT] if style.details else [line, *real]
