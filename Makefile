@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+GPU_BIN := .venv-gpu/bin
 
-.PHONY: verify test lint bench figures docs
+.PHONY: verify test lint bench gpu-check gpu-compare figures docs
 
 verify: .venv/.installed
 	$(BIN)/aoii verify
@@ -18,15 +19,21 @@ lint: .venv/.installed-dev
 bench: .venv/.installed-bench
 	$(BIN)/python -m bench $(if $(QUICK),--quick) $(ONLY)
 
+gpu-check: .venv-gpu/.installed
+	$(GPU_BIN)/python -m bench.gpu.check $(ONLY)
+
+gpu-compare: .venv-gpu/.installed$(if $(shell command -v nvidia-smi),-cuda)
+	$(GPU_BIN)/python -m bench.gpu.compare $(OPTIONS) $(ONLY)
+
 figures: .venv/.installed
 	$(BIN)/aoii figures --out plots
 
 docs: .venv/.installed-docs
 	$(BIN)/mkdocs build --strict
 
-$(BIN)/pip:
+$(BIN)/pip $(GPU_BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: run make PYTHON=/path/to/python3.11")'
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(@:/bin/pip=)
 
 .venv/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q --disable-pip-version-check -e .
@@ -35,3 +42,14 @@ $(BIN)/pip:
 .venv/.installed-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q --disable-pip-version-check -e '.[$*]'
 	@touch $@ .venv/.installed
+
+# JAX warns about its CUDA plugin where there is no GPU, so the plugin has an environment of its
+# own. It must have jaxlib's version, and that is the one whose counts bench/gpu has on record.
+.venv-gpu/.installed: pyproject.toml bench/gpu/requirements.txt | $(GPU_BIN)/pip
+	$(GPU_BIN)/pip install -q --disable-pip-version-check -e . -r bench/gpu/requirements.txt
+	@touch $@
+
+# Running on a GPU needs CUDA's libraries too, which take a few GB.
+.venv-gpu/.installed-cuda: .venv-gpu/.installed
+	$(GPU_BIN)/pip install -q --disable-pip-version-check -e '.[cuda]' -r bench/gpu/requirements.txt
+	@touch $@

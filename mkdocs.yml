@@ -74,6 +74,7 @@ nav:
       - derivatives.md
       - sweeps.md
       - pictures.md
+      - gpu.md
   - Mathematics:
       - mathematics.md
       - proofs.md

@@ -122,6 +122,8 @@ def in_turn(function: Callable[..., Result], states: int, *operands: Any) -> Res
         if layout.systems_in_turn:
             return cast(Result, lax.map(lambda x: function(*x), operands))
         at_once = layout.batch_entries // (_TABLES * states)
+        if batch[0] <= at_once:
+            return jax.vmap(function)(*operands)
         return over_systems(function, at_once, *(Batched(x, batch) for x in operands))
 
     batch = jax.tree.leaves(operands)[0].shape[:1]
