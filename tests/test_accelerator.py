@@ -1,4 +1,4 @@
-"""The accelerator's layout of each solver, run on the CPU, and the tools of bench/gpu."""
+"""The accelerator's layout of each solver, run on the CPU, and the tools of bench/."""
 
 import contextvars
 
@@ -8,6 +8,7 @@ import pytest
 
 from aoii_jax._xla import platform
 from bench.gpu import cases, check, compare, counts
+from bench.harness import Limit, Ratio
 
 # So small that each batch below is cut into several pieces.
 CRAMPED = platform.ACCELERATOR._replace(
@@ -83,3 +84,13 @@ def test_the_counts_of_a_program_and_their_limits():
     for field in ("launches", "written", "scratch"):
         over = within._replace(**{field: getattr(within, field) + 1})
         assert len([*check.faults(over, 10, 20, 100)]) == 1
+
+
+def test_a_stated_limit_excuses_only_the_miss_that_it_states():
+    def verdicts(values, worst, **target):
+        ratios = [Ratio("a", x, "×", limit=Limit(worst, "why"), **target) for x in values]
+        return [(ratio.met, ratio.limited) for ratio in ratios]
+
+    expected = [(True, False), (False, True), (False, False)]
+    assert verdicts([3, 2, 1], 2, at_least=3) == verdicts([6, 9, 10], 9, at_most=6) == expected
+    assert not Ratio("a", 2, "×", at_least=3).limited
