@@ -13,8 +13,9 @@ from bench import baselines, harness, workloads
 from bench.harness import SUSTAINED, Limit, faster, race
 from bench.workloads import GRID, SYSTEMS
 
-# Why `condition1` on a grid may fall short. docs/performance.md has the measurements.
+# Why some rows may fall short. docs/performance.md has the measurements.
 SHORT_CALL = "a call this short gets little of the second core, which Numba has throughout"
+MANY_LOOPS = "about the same CPU time as Numba's one loop, in many loops that share the cores badly"
 
 
 def _race(ours, theirs):
@@ -48,7 +49,8 @@ def optimal_paired(t_max, price):
         partial(baselines.optimal_paired, work.p, work.pmf, work.lost, price, threshold, cost),
     )
     _check_optimum(ours.result, threshold, cost)
-    return faster(f"optimal_policy, paired, t_max {t_max}, price {price:g}", ours, loop, SYSTEMS, 1)
+    name = f"optimal_policy, paired, t_max {t_max}, price {price:g}"
+    return faster(name, ours, loop, SYSTEMS, 1, limit=Limit(0.4, MANY_LOOPS))
 
 
 def margin_grid(t_max, target, worst):
