@@ -6,6 +6,7 @@ import jaxlib.version
 
 # The series of releases whose code generator has been measured. Others take plainer, slower ways.
 IS_JAXLIB_0_10 = jaxlib.version.__version__.startswith("0.10.")
+WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if IS_JAXLIB_0_10 else {}
 
 
 def quick_to_compile(optimise: bool = True, platform: str = "cpu") -> dict[str, Any]:

@@ -8,7 +8,7 @@ import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import get_opaque_trace_state
 
-from aoii_jax._xla.compiler import IS_JAXLIB_0_10
+from aoii_jax._xla.compiler import IS_JAXLIB_0_10, WIDE_VECTORS
 from aoii_jax._xla.products import SMALL_PRODUCT
 from aoii_jax._xla.typed import Function
 
@@ -39,8 +39,7 @@ def jit_in_wide_vectors(function: Function) -> Function:
 
     Only an outermost `jit` may have options, so under the caller's own this is a plain one.
     """
-    options = {"xla_cpu_prefer_vector_width": 512} if IS_JAXLIB_0_10 else {}
-    plain, wide = jax.jit(function), jax.jit(function, compiler_options=options)
+    plain, wide = jax.jit(function), jax.jit(function, compiler_options=WIDE_VECTORS)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

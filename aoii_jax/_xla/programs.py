@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from aoii_jax._base.progress import progress
-from aoii_jax._xla.compiler import quick_to_compile
+from aoii_jax._xla.compiler import WIDE_VECTORS, quick_to_compile
 
 First = TypeVar("First")
 Second = TypeVar("Second")
@@ -58,7 +58,7 @@ def _compiled(
 ) -> Program:
     options = quick_to_compile(long or max(map(math.prod, shapes)) > _SMALL, platform)
     if long and platform == "cpu":  # XLA's default, which XLA_FLAGS may have lowered for the rest
-        options["xla_backend_optimization_level"] = 3
+        options |= {"xla_backend_optimization_level": 3, **WIDE_VECTORS}
     return jax.jit(tracer(program, static, shapes), compiler_options=options)
 
 

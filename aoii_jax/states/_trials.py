@@ -13,6 +13,7 @@ from jax import Array
 from aoii_jax._model.rule import Setup
 from aoii_jax._simulation.candidates import BLOCKS, Course, replay_candidates
 from aoii_jax._simulation.record import NEVER
+from aoii_jax._xla.platform import reuse_freed_memory
 from aoii_jax._xla.programs import in_parallel, run
 from aoii_jax.states._log import Log
 from aoii_jax.states._replay_inputs import POOL, legs_of, track_of
@@ -65,6 +66,7 @@ class Trials:
         legs = (_padded(np.where(x < NEVER, x, np.inf), 2 * POOL) for x in (delays, forward))
         weights = setup.cost.weights(self.size)
         self._course: Any = (self.spells, *by_spell, weights, len(delays), *legs, link.two_way)
+        reuse_freed_memory()
         self._totals: dict[bytes, np.ndarray] = {}
 
     def candidate(self, thresholds: Any, timeout: int | None = None) -> np.ndarray:
