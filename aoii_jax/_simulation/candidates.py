@@ -40,97 +40,113 @@ class Course(NamedTuple):
 
 
 class _Senders(NamedTuple):
-    shown: Int[Array, " rule"]  # what the sender takes the receiver to show
-    since: Float[Array, " rule"]  # the slot in which that went wrong
+    """Each rule's link, as of its latest update."""
+
     free_at: Float[Array, " rule"]  # the slot in which the link is free again
-    shown_then: Int[Array, " rule"]
+    shown_then: Int[Array, " rule"]  # what the sender will then take the receiver to show
     unsure: Bool[Array, " rule"]
     turn: Array  # of the next delay: each rule's own, or one for all
 
 
 def _each(table: Array, rows: Int[Array, " rule"]) -> Array:
     """`table[rows[i], i]` for each rule i, or `table[rows[i]]` if it is the same for all rules."""
-    if len(table) == 2:  # which is quicker than looking each one up
-        return jnp.where(rows == 0, table[0], table[1])
     places = rows if table.ndim == 1 else rows * len(rows) + jnp.arange(len(rows))
     return table.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _of_pair(table: Array, source: Int[Array, ""], estimate: Int[Array, " rule"]) -> Array:
+    """`_each` for a table `[source, estimate]` whose diagonal is all the same."""
+    if len(table) > 2:
+        return _each(lax.collapse(table, 0, 2), source * len(table) + estimate)
+    # With two states, choosing is quicker than looking each one up.
+    if_wrong = jnp.where(source == 0, table[0, 1], table[1, 0])
+    return jnp.where(source == estimate, table[0, 0], if_wrong)
+
+
+def _least(first: Array, second: Array) -> Array:
+    """One instruction, where `jnp.minimum` takes four to look out for NaN."""
+    return jnp.where(first < second, first, second)
+
+
+def _added(totals: Array, row: Array, amounts: Array) -> Array:
+    return jnp.asarray(lax.dynamic_update_index_in_dim(totals, totals[row] + amounts, row, 0))
+
+
 def _sender(
-    course: Course, waits: Float[Array, "source estimate rule"], timeouts: Array, in_order: bool
+    in_order: bool,
+    course: Course,
+    waits: Float[Array, "source estimate rule"],
+    timeouts: Float[Array, " rule"],
+    arrivals: Float[Array, "spell rule"],
 ) -> tuple[Float[Array, "spell rule"], Float[Array, "block rule"]]:
-    """When each spell's first update arrives, and how many updates are sent."""
-    rules, zero = jnp.arange(len(timeouts)), jnp.zeros_like(timeouts)
+    """Fill in when each spell's first update arrives, and count the updates that are sent."""
+    rules, zero = len(timeouts), jnp.zeros_like(timeouts)
 
     def spell(index: Array, carry: Any) -> Any:
-        before, arrivals, totals = carry
+        # The sender takes the receiver to show `shown`, and to be wrong from the slot `since` on.
+        link, shown, since, arrivals, totals = carry
         state, fresh = course.states[index], course.is_fresh[index]
         begin, end = course.begins[index], course.begins[index + 1]
 
-        def seen_at(slot: Array, shown: Array, since: Array) -> Array:
-            return jnp.where(shown != state, jnp.minimum(since, slot), jnp.inf)
-
         def attempt(carry: Any) -> Any:
-            """The rules that are `due` find the link free in this spell, and may send."""
-            at, due, arrival, sent = carry
-            now, shown = jnp.maximum(at.free_at, begin), jnp.where(due, at.shown_then, at.shown)
-            since = jnp.where(due, seen_at(now, shown, at.since), at.since)
-            start = jnp.where(at.unsure, now, jnp.maximum(now, since + _each(waits[state], shown)))
-            sends, delay = due & (start < end), course.delays[at.turn]
-            in_time = delay <= timeouts
-            arrives = sends & (in_time | course.two_way)
-            arrival = jnp.where(
-                arrives, jnp.minimum(arrival, start + course.forward[at.turn]), arrival
+            """Those whose `start` is within the spell send. After a timeout they try again."""
+            start, link, arrival, sent = carry
+            sends, delay = start < end, course.delays[link.turn]
+            in_time, done = delay <= timeouts, start + _least(delay, timeouts)
+            arrives = _least(arrival, start + course.forward[link.turn])
+            turn = link.turn + (sends if in_order else 1)
+            link = _Senders(
+                jnp.where(sends, done, link.free_at),
+                jnp.where(sends & in_time, state, link.shown_then),
+                jnp.where(sends, ~in_time & course.two_way, link.unsure),
+                jnp.where(turn == course.size, 0, turn),
             )
-            free_at = jnp.where(sends, start + jnp.minimum(delay, timeouts), at.free_at)
-            shown_then = jnp.where(sends & in_time, state, at.shown_then)
-            unsure = jnp.where(sends, ~in_time & course.two_way, at.unsure)
-            turn = at.turn + (sends if in_order else 1)
-            turn = jnp.where(turn == course.size, 0, turn)
-            after = _Senders(shown, since, free_at, shown_then, unsure, turn)
-            return after, sends & ~in_time & (free_at < end), arrival, sent + sends
+            arrival = jnp.where(sends & (in_time | course.two_way), arrives, arrival)
+            return jnp.where(in_time, jnp.inf, done), link, arrival, sent + sends
 
-        free_at = jnp.where(fresh, begin, before.free_at)
-        shown_then = jnp.where(fresh, state, before.shown_then)
-        shown = jnp.where(free_at <= begin, shown_then, before.shown)
         # Drawn delays go with the spell, so that every rule meets the same luck in it.
-        turn = before.turn if in_order else index * _DRAWS_APART % course.size
-        since, unsure = seen_at(begin, shown, before.since), before.unsure & ~fresh
-        start = _Senders(shown, since, free_at, shown_then, unsure, turn)
-        first = start, free_at < end, zero + jnp.where(fresh, begin, jnp.inf), zero
-        after, _, arrival, sent = lax.while_loop(lambda x: x[1].any(), attempt, first)
-        is_right = (after.free_at < end) & (after.shown_then == state)
-        after = after._replace(since=jnp.where(is_right, jnp.inf, after.since))
-        return (
-            after,
-            lax.dynamic_update_index_in_dim(arrivals, arrival, index, 0),
-            _added(totals, course.blocks[index], sent),
+        link = _Senders(
+            jnp.where(fresh, begin, link.free_at),
+            jnp.where(fresh, state, link.shown_then),
+            link.unsure & ~fresh,
+            link.turn if in_order else index * _DRAWS_APART % course.size,
         )
+        # An error goes on from the last spell, unless an update ended it there.
+        was_right = (link.free_at < begin) & (link.shown_then == course.states[index - 1])
+        since = jnp.where(was_right, begin, _least(since, begin))
+        # While an update is still in flight, the receiver shows the one before.
+        is_busy = link.free_at > begin
+        since = jnp.where(is_busy & (shown == state), link.free_at, since)
+        shown = jnp.where(link.free_at < end, link.shown_then, shown)
+        since = jnp.where(shown == state, jnp.inf, since)
+        now = jnp.where(is_busy, link.free_at, begin)
+        waited = since + _of_pair(waits, state, shown)
+        start = jnp.where(link.unsure | (waited < now), now, waited)
 
-    none = jnp.zeros(len(rules), int)
-    start = _Senders(none, zero, zero, none, none > 0, none if in_order else none[0])
-    empty = jnp.full((len(course.states), len(rules)), jnp.inf), jnp.zeros((BLOCKS, len(rules)))
-    _, arrivals, sent = lax.fori_loop(0, course.spells, spell, (start, *empty))
+        first = start, link, zero + jnp.where(fresh, begin, jnp.inf), zero
+        _, link, arrival, sent = lax.while_loop(lambda x: (x[0] < end).any(), attempt, first)
+        arrivals = lax.dynamic_update_index_in_dim(arrivals, arrival, index, 0)
+        return link, shown, since, arrivals, _added(totals, course.blocks[index], sent)
+
+    none = jnp.zeros(rules, int)
+    start = _Senders(zero, none, none > 0, none if in_order else none[0]), none, zero
+    sent = jnp.zeros((BLOCKS, rules))
+    *_, arrivals, sent = lax.fori_loop(0, course.spells, spell, (*start, arrivals, sent))
     return arrivals, sent
 
 
-def _added(totals: Array, block: Array, amounts: Array) -> Array:
-    return jnp.asarray(lax.dynamic_update_index_in_dim(totals, totals[block] + amounts, block, 0))
-
-
-def _successors(count: Array, arrivals: Array) -> Int[Array, "spell rule"]:
-    """After each spell, the next whose update arrives before those of all later spells."""
+def _successors(count: Array, arrivals: Array, successors: Array) -> Int[Array, "spell rule"]:
+    """Fill in, after each spell, the next whose update arrives before those of all later ones."""
 
     def spell(step: Array, carry: Any) -> Any:
         earliest, following, successors = carry
         index = count - 1 - step
         successors = lax.dynamic_update_index_in_dim(successors, following, index, 0)
         following = jnp.where(arrivals[index] < earliest, index.astype(jnp.int32), following)
-        return jnp.minimum(arrivals[index], earliest), following, successors
+        return _least(arrivals[index], earliest), following, successors
 
     none = jnp.full(arrivals.shape[1], count, jnp.int32)  # a spell of the padding
-    start = arrivals[count], none, jnp.zeros(arrivals.shape, jnp.int32)
-    return lax.fori_loop(0, count, spell, start)[2]  # type: ignore[no-any-return]
+    return jnp.asarray(lax.fori_loop(0, count, spell, (arrivals[count], none, successors))[2])
 
 
 def _receiver(course: Course, arrivals: Array, successors: Array) -> Float[Array, "block rule"]:
@@ -142,7 +158,7 @@ def _receiver(course: Course, arrivals: Array, successors: Array) -> Float[Array
         def stretch(now: Array, until: Array, estimate: Array, age: Array) -> tuple[Array, Array]:
             """The AoII summed over slots in which nothing changes, and its value in the last."""
             slots, is_wrong = until - now, estimate != state
-            total = _each(course.weights[state], estimate) * slots * (age + (slots + 1) / 2)
+            total = _of_pair(course.weights, state, estimate) * slots * (age + (slots + 1) / 2)
             return total, jnp.where(is_wrong | (slots == 0), age + slots, 0)
 
         def delivery(carry: Any) -> Any:
@@ -170,14 +186,29 @@ def _receiver(course: Course, arrivals: Array, successors: Array) -> Float[Array
 def replay_candidates(
     in_order: bool,
     course: Course,
-    thresholds: Float[Array, "source estimate rule"],
-    timeouts: Array,
-) -> Float[Array, "2 block rule"]:
-    """The sums of the AoII and of the updates sent. `in_order` gives each update the next delay."""
+    groups: Int[Array, ""],
+    thresholds: Float[Array, "group source estimate rule"],
+    timeouts: Float[Array, "group rule"],
+) -> Float[Array, "group 2 block rule"]:
+    """The sums of the AoII and of the updates sent, for the first `groups` groups of rules.
 
-    def loops(given: Any) -> Any:
-        course, waits, timeouts = given
-        arrivals, sent = _sender(course, waits, timeouts, in_order)
-        return _receiver(course, arrivals, _successors(course.spells, arrivals)), sent
+    `in_order` gives each update the next delay. The groups take turns with the same tables, since
+    fetching the memory for those anew would take half as long as the replay itself.
+    """
 
-    return jnp.stack(as_one_kernel(loops, (course, thresholds - 1, timeouts)))
+    def every_group(given: Any) -> Any:
+        course, groups, waits, timeouts = given
+
+        def one(group: Array, carry: Any) -> Any:
+            totals, arrivals, successors = carry
+            arrivals, sent = _sender(in_order, course, waits[group], timeouts[group], arrivals)
+            successors = _successors(course.spells, arrivals, successors)
+            found = jnp.stack([_receiver(course, arrivals, successors), sent])
+            return _added(totals, group, found), arrivals, successors
+
+        shape = len(course.states), timeouts.shape[1]
+        tables = jnp.full(shape, jnp.inf), jnp.zeros(shape, jnp.int32)
+        totals = jnp.zeros((len(waits), 2, BLOCKS, shape[1]))
+        return lax.fori_loop(0, groups, one, (totals, *tables))[0]
+
+    return jnp.asarray(as_one_kernel(every_group, (course, groups, thresholds - 1, timeouts)))

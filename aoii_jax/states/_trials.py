@@ -19,20 +19,20 @@ from aoii_jax.states._log import Log
 from aoii_jax.states._replay_inputs import POOL, legs_of, track_of
 
 _AT_ONCE = 64  # candidates, and 16 on a record so long that their arrivals would fill the memory
+_GROUPS = 8  # of so many candidates, in one call
 _LONG_RECORD = 1 << 18
 _ENOUGH_SPELLS = 8192  # in all the passes together, for the luck of the delays to even out
 _MOST_PASSES = 200
 
 
-def _replayed(
-    in_order: bool, thresholds: Array, timeouts: Array, *given: Array
-) -> dict[str, Array]:
-    """`run` hands every array over as floats."""
+def _replayed(in_order: bool, groups: Array, columns: Array, *given: Array) -> dict[str, Array]:
+    """`columns[group, :, i]` is a candidate. `run` hands every array over as floats."""
     course = Course(*given)
     kinds: dict[str, type] = dict.fromkeys(("spells", "states", "blocks", "size"), int)
     kinds |= dict.fromkeys(("is_fresh", "two_way"), bool)
     course = course._replace(**{x: getattr(course, x).astype(kind) for x, kind in kinds.items()})
-    return {"totals": replay_candidates(in_order, course, thresholds, timeouts)}
+    rules = columns[:, :-1].reshape(_GROUPS, *course.weights.shape, -1), columns[:, -1]
+    return {"totals": replay_candidates(in_order, course, groups.astype(int), *rules)}
 
 
 def _padded(values: np.ndarray, least: int) -> np.ndarray:
@@ -67,32 +67,34 @@ class Trials:
         weights = setup.cost.weights(self.size)
         self._course: Any = (self.spells, *by_spell, weights, len(delays), *legs, link.two_way)
         reuse_freed_memory()
-        self._totals: dict[bytes, np.ndarray] = {}
+        self._totals: dict[str, np.ndarray] = {}
 
     def candidate(self, thresholds: Any, timeout: int | None = None) -> np.ndarray:
         """From one threshold or a matrix of them. By default it has the link's own timeout."""
         matrix = np.where(np.eye(self.size, dtype=bool), np.inf, thresholds)
         return np.append(matrix, timeout or self.setup.link.t_max)
 
-    def _replay(self, candidates: list[tuple[bytes, np.ndarray]]) -> None:
-        at_once = _AT_ONCE if self.spells < _LONG_RECORD else _AT_ONCE // 4
-        for start in range(0, len(candidates), at_once):
-            keys, rows = zip(*candidates[start : start + at_once], strict=True)
-            columns = np.resize(rows, (at_once, len(rows[0]))).T
-            rules = columns[:-1].reshape(self.size, self.size, at_once), columns[-1]
-            totals = run(_replayed, (self.in_order,), *rules, *self._course, long=True)["totals"]
-            self._totals |= zip(keys, np.moveaxis(totals, -1, 0), strict=False)
+    def _replay(self, groups: np.ndarray, keys: np.ndarray) -> None:
+        """`groups[group, i]` is a candidate, and `keys[group, i]` is its key."""
+        for start in range(0, len(groups), _GROUPS):
+            some = groups[start : start + _GROUPS]
+            columns = np.resize(some, (_GROUPS, *some.shape[1:])).swapaxes(1, 2)
+            found = run(_replayed, (self.in_order,), len(some), columns, *self._course, long=True)
+            totals = np.moveaxis(found["totals"], -1, 1).reshape(-1, 2, BLOCKS)
+            self._totals |= zip(keys[start : start + _GROUPS].flat, totals, strict=False)
 
     def totals(self, candidates: np.ndarray) -> np.ndarray:
         """`[candidate, 2, block]`: the sums of the AoII and of the updates, over `self.slots`."""
-        keys = [hashlib.blake2b(row.tobytes(), digest_size=16).digest() for row in candidates]
-        new = {
-            key: row for key, row in zip(keys, candidates, strict=True) if key not in self._totals
-        }
+        keys = np.array([hashlib.blake2s(row.tobytes()).hexdigest() for row in candidates])
+        new = list({key: i for i, key in enumerate(keys) if key not in self._totals}.values())
         # A short timeout takes more attempts, which all the candidates beside it would wait for.
-        work = sorted(new.items(), key=lambda item: item[1][-1])
-        half = len(work) // (2 * _AT_ONCE) * _AT_ONCE or (len(work) > _AT_ONCE) * _AT_ONCE
-        in_parallel(lambda: self._replay(work[:half]), lambda: self._replay(work[half:]))
+        new.sort(key=candidates[:, -1].__getitem__)
+        at_once = _AT_ONCE if self.spells < _LONG_RECORD else _AT_ONCE // 4
+        groups = np.array(new + new[-1:] * (-len(new) % at_once), int).reshape(-1, at_once)
+        in_parallel(
+            lambda: self._replay(candidates[groups[::2]], keys[groups[::2]]),
+            lambda: self._replay(candidates[groups[1::2]], keys[groups[1::2]]),
+        )
         return np.array([self._totals[key] for key in keys])
 
     def figures(self, candidates: np.ndarray, blocks: np.ndarray) -> np.ndarray:
