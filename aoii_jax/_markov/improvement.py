@@ -38,7 +38,7 @@ class Step(NamedTuple):
     stable: Scalar  # whether that is the same
 
 
-def _weights(
+def column_weights(
     actions: Actions, run: LongRun, renewals: Renewals, price: Scalar
 ) -> tuple[Scalar, Float[Array, "column 2"]]:
     """The least cost of a closed class, and what each column of a value is worth against it."""
@@ -60,24 +60,24 @@ def _weights(
     return cost, jnp.concatenate([jnp.concatenate([values, abs(values)], axis=1), worth])
 
 
-def _margin(send: Bool[Array, "y j"], sending: Values, waiting: Values) -> Float[Array, "y j"]:
+def saving(send: Bool[Array, "y j"], sending: Values, waiting: Values) -> Float[Array, "y j"]:
     """What the other action would save, less rounding."""
-    saving = jnp.where(send, 1, -1) * (sending[..., 0] - waiting[..., 0])
-    return saving - _TIES * eps(saving) * (sending[..., 1] + waiting[..., 1])
+    gross = jnp.where(send, 1, -1) * (sending[..., 0] - waiting[..., 0])
+    return gross - _TIES * eps(gross) * (sending[..., 1] + waiting[..., 1])
 
 
-def _improve_tail(
+def improve_tail(
     actions: Actions, tail: Tail, send: Sends, top: Scalar, growth: Scalar
 ) -> tuple[Sends, Scalar]:
     """The rule with the better action from age `top` on, and whether none is better at any age."""
     age, last = top.astype(growth.dtype), send[..., -1]
     window = tail.window(actions, age + growth, growth)
-    margin = _margin(last, actions.sending(age, window), actions.waiting(age, window[:, 0]))
+    margin = saving(last, actions.sending(age, window), actions.waiting(age, window[:, 0]))
     slope = tail.slope[..., None]
     sending = actions.carried[..., None] + product(actions.discarded, slope)
     sending += flipped(product(actions.delivered.sum(axis=2), slope))
     waiting = actions.weight[..., None] + product(actions.stays_wrong, slope)
-    rising = growth * _margin(last, sending.repeat(2, axis=2), waiting.repeat(2, axis=2))
+    rising = growth * saving(last, sending.repeat(2, axis=2), waiting.repeat(2, axis=2))
     past = lax.broadcasted_iota(growth.dtype, send.shape, 2) - age
     switch = (past >= 0) & (margin[..., None] + past * rising[..., None] > 0)
     return send ^ switch, ((margin <= 0) & (rising <= 0)).all()
@@ -94,15 +94,15 @@ def improve(actions: Actions, price: Scalar, send: Sends, capped: Scalar) -> Ste
     tail = tail_of(actions, send[..., -1], growth)
     renewals = at_renewals(actions, from_age_one(actions, tail, send, top, growth))
     run = long_run(actions, renewals)
-    cost, weights = _weights(actions, run, renewals, price)
+    cost, weights = column_weights(actions, run, renewals, price)
     valued, tail = actions.weighted(weights), tail._replace(base=product(tail.base, weights))
-    better, tail_is_best = _improve_tail(valued, tail, send, top, growth)
+    better, tail_is_best = improve_tail(valued, tail, send, top, growth)
 
     def step(done: Array, carry: Any) -> Any:
         (window, rule), age = carry, top - done
         now, row = age.astype(price.dtype), pick(send, age, 2)
         sending, waiting = valued.sending(now, window), valued.waiting(now, window[:, 0])
-        row ^= _margin(row, sending, waiting) > 0
+        row ^= saving(row, sending, waiting) > 0
         window = shifted(window, jnp.where(row[..., None], sending, waiting))
         return window, lax.dynamic_update_index_in_dim(rule, row, age, 2)
 

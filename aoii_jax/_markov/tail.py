@@ -17,7 +17,7 @@ from aoii_jax._markov.shares import Sending
 from aoii_jax._markov.sizes import at_once
 from aoii_jax._markov.spells import Cohort, Spells, spells_of
 from aoii_jax._markov.thresholds import DOUBLINGS, NEVER
-from aoii_jax._model.arguments import TAU
+from aoii_jax._model.arguments import PROBABILITY, TAU
 from aoii_jax._model.laws import DelayLaw, check_law
 from aoii_jax._model.sources import Source, Symmetric, check_source
 from aoii_jax._xla.batches import Batched, long_scan, over_systems
@@ -25,7 +25,6 @@ from aoii_jax._xla.products import pick, product
 from aoii_jax._xla.typed import jit
 
 AGES = checks.count("ages", 10**7, least=0)
-_PROBABILITY = checks.probability("probability")
 _WORK = 1 << 31  # of a quantile: the ages that are taken one by one, times a cohort's entries
 _STRETCH = 128  # such ages between two tries to skip some
 
@@ -133,7 +132,7 @@ def tail_at(
         law_and_weights(law, None)[0],
         Batched(None, ()) if table is None else Batched(SEND.mask(1.0 * table), table.shape[:-3]),
         Batched(tau, tau.shape),
-        Batched(_PROBABILITY.mask(policy.coin), policy.coin.shape),
+        Batched(PROBABILITY.mask(policy.coin), policy.coin.shape),
     )
     ndim = max(tails.ndim, which.ndim + 1)
     tails, which = checks.expand(tails, ndim), checks.expand(which[..., None], ndim)
@@ -171,7 +170,7 @@ def aoii_tail(
         >>> aj.aoii_tail(aj.two_state(0.05, 0.35), law, 2, [0, 1, 7]).round(4).tolist()
         [0.1492, 0.0893, 0.0014]
     """
-    source, law, coin = check_source(source), check_law(law), _PROBABILITY.check(probability)
+    source, law, coin = check_source(source), check_law(law), PROBABILITY.check(probability)
     if checks.is_traced(ages):
         raise ValueError("ages set a size, so they cannot be traced: give them as a NumPy array")
     shape = (jnp.asarray(policy) if checks.is_traced(policy) else np.asarray(policy)).shape

@@ -34,7 +34,7 @@ class Tail(NamedTuple):
         return self.base[:, None] + aged[..., None] * actions.per_age[None, None, None]
 
 
-def _mix(chance: Array, sending: Array, waiting: Array) -> Array:
+def mixed(chance: Array, sending: Array, waiting: Array) -> Array:
     chance = lax.expand_dims(chance, range(chance.ndim, sending.ndim))
     if chance.dtype == bool:
         return jnp.where(chance, sending, waiting)
@@ -55,12 +55,12 @@ def tail_of(actions: Actions, send: Shaped[Array, "y j"], growth: Scalar | float
         return lax.collapse(x, 0, 2)
 
     def steps(delivered: Array, discarded: Array) -> Array:
-        kept = _mix(send, discarded, actions.stays_wrong)[:, :, None] * same[estimate, :, None]
+        kept = mixed(send, discarded, actions.stays_wrong)[:, :, None] * same[estimate, :, None]
         new = (send[..., None] * flipped(delivered.sum(axis=2)))[:, :, None]
         return (kept + new * same[source, :, None]).reshape(send.size, send.size)
 
-    own = pairs(_mix(send, actions.send, actions.wait))
-    carried = pairs(_mix(send, actions.carried, actions.weight))
+    own = pairs(mixed(send, actions.send, actions.wait))
+    carried = pairs(mixed(send, actions.carried, actions.weight))
     exits = (own[:, : n * n] * actions.mass[None]).sum(axis=1)
     chain = eliminate(steps(actions.delivered, actions.discarded), exits)
     first = chain.totals(
@@ -92,7 +92,7 @@ def from_age_one(
     def step(window: Array, age: Array) -> tuple[Array, None]:
         now = age.astype(dtype)
         either = actions.sending(now, window), actions.waiting(now, window[:, 0])
-        return shifted(window, _mix(pick(send, age, 2), *either)), None
+        return shifted(window, mixed(pick(send, age, 2), *either)), None
 
     window = tail.window(actions, jnp.asarray(top, dtype), growth)
     if not isinstance(top, int):
@@ -108,7 +108,7 @@ def at_renewals(
     """The value of each renewal, from the window at age 1 and what each estimate does at age 0."""
     right = actions.resting.value(window)
     if send is not None:
-        right = _mix(send, actions.repeating.value(window), right)
+        right = mixed(send, actions.repeating.value(window), right)
     return jnp.concatenate([right, lax.collapse(actions.restarting(window), 0, 2)])
 
 

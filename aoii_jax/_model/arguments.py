@@ -7,15 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from aoii_jax._base.checks import (
-    Domain,
-    Numbers,
-    count,
-    is_positive,
-    is_traced,
-    non_negative,
-    working_dtype,
-)
+from aoii_jax._base import checks
+from aoii_jax._base.checks import Domain, Numbers, is_positive, is_traced
 from aoii_jax._xla.typed import tree_map
 
 Batch = TypeVar("Batch")
@@ -23,10 +16,11 @@ Batch = TypeVar("Batch")
 MAX_T_MAX = 2_000_000
 
 P = Domain("p", "in (0, 1/2]", lambda x: is_positive(x) & (x <= 0.5), True)
-PRICE = non_negative("price")
+PRICE = checks.non_negative("price")
+PROBABILITY = checks.probability("probability")
 BUDGET = Domain("budget", "0 or more (transmissions per slot)", lambda x: x >= 0)
 TAU = Domain("tau", "a whole number, 0 or more, or inf", lambda x: (x >= 0) & (x.round() == x))
-T_MAX = count("t_max", MAX_T_MAX)
+T_MAX = checks.count("t_max", MAX_T_MAX)
 TIMEOUT = Domain(
     "timeout", "a whole number of slots, 1 or more, or inf", lambda x: (x >= 1) & (x.round() == x)
 )
@@ -82,7 +76,7 @@ def penalty_at(penalty: Callable[[Array], Array], deltas: np.ndarray) -> Array:
         raise ValueError(
             f"penalty must be a function of the AoII, such as aj.mdp.quadratic, got {penalty!r}"
         )
-    dtype = working_dtype()
+    dtype = checks.working_dtype()
     with np.errstate(over="ignore"):
         costs = jnp.asarray(penalty(jnp.asarray(deltas.astype(dtype))), dtype)
     if costs.shape != deltas.shape:

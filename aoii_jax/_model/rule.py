@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoii_jax._base import checks
-from aoii_jax._model.arguments import TAU
+from aoii_jax._model.arguments import PROBABILITY, TAU
 from aoii_jax._model.clock import Clock
 from aoii_jax._model.cost import Cost
 from aoii_jax._model.link import Link
 
-PROBABILITY = checks.probability("probability")
 PERIOD = checks.count("period", 10**9)
 CHANCES = checks.probability("rule")._replace(allowed="booleans or probabilities")
 

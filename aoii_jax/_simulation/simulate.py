@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from aoii_jax._base import checks
 from aoii_jax._base.checks import Numbers
-from aoii_jax._model.arguments import TAU, P, check_policy, is_policy, penalty_at
+from aoii_jax._model.arguments import PROBABILITY, TAU, P, check_policy, is_policy, penalty_at
 from aoii_jax._model.laws import DelayLaw, check_law
-from aoii_jax._model.rule import CHANCES, PERIOD, PROBABILITY, check_table
+from aoii_jax._model.rule import CHANCES, PERIOD, check_table
 from aoii_jax._model.sources import Source, Symmetric, check_source
 from aoii_jax._model.systems import flatten_batch, unflatten_batch
 from aoii_jax._simulation import movement

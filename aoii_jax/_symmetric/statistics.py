@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from aoii_jax._base.checks import Numbers, probability
-from aoii_jax._model.arguments import TAU
+from aoii_jax._base.checks import Numbers
+from aoii_jax._model.arguments import PROBABILITY, TAU
 from aoii_jax._model.laws import DelayLaw
 from aoii_jax._model.sources import Source, Symmetric
 from aoii_jax._model.systems import align, check_symmetric
@@ -23,8 +23,6 @@ from aoii_jax._symmetric.transmission import (
     transmission,
 )
 from aoii_jax._xla.typed import jit
-
-_PROBABILITY = probability("probability")
 
 
 class RuleStatistics(NamedTuple):
@@ -90,7 +88,7 @@ def _tile(
 
 @jit()
 def _statistics(p: Array | Symmetric, law: DelayLaw, tau: Array, coin: Array) -> RuleStatistics:
-    p, law, tau, coin = align(p, law, lax.stop_gradient(TAU.mask(tau)), _PROBABILITY.mask(coin))
+    p, law, tau, coin = align(p, law, lax.stop_gradient(TAU.mask(tau)), PROBABILITY.mask(coin))
     system = summarise(moves_of(p), law)
     sooner = finite_threshold(system.moves, tau)
     return with_spells(_tile, system, law, [sooner, sooner + (tau != 0)], tau, coin)
@@ -110,5 +108,5 @@ def threshold_statistics(
     Returns:
         `RuleStatistics`, in the shape that the arguments broadcast to.
     """
-    checked = check_symmetric(p, law, (TAU, tau), (_PROBABILITY, probability))
+    checked = check_symmetric(p, law, (TAU, tau), (PROBABILITY, probability))
     return _statistics(*checked)

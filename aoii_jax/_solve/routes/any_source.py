@@ -14,6 +14,7 @@ from jax import Array
 
 from aoii_jax import _markov
 from aoii_jax._base.progress import working_on
+from aoii_jax._markov import few_delays
 from aoii_jax._markov.sizes import widest
 from aoii_jax._model.arguments import MAX_T_MAX
 from aoii_jax._model.laws import DelayLaw, from_pmf
@@ -25,7 +26,6 @@ from aoii_jax._solve.intervals import Spread, spread_of
 from aoii_jax._solve.policy import Bound, NoAnswer, Policy
 from aoii_jax._solve.question import Question
 from aoii_jax._solve.route import CostFunction, Route
-from aoii_jax._solve.routes import few_delays
 from aoii_jax._xla.programs import Program, run
 from aoii_jax.delays._bootstrap import most_resamples, resample
 

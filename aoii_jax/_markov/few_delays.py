@@ -31,9 +31,9 @@ def _descended(
         later, row = ring[:, (ends + 1 - done) % actions.width], send[..., age]
         either = few.sending(1.0 * age, later), few.waiting(1.0 * age, later[:, 0])
         if improves:
-            row ^= improvement._margin(row, *either) > 0
+            row ^= improvement.saving(row, *either) > 0
             rule = rule.at[..., age].set(row)
-        return ring.at[:, -done % actions.width].set(values._mix(row, *either)), rule
+        return ring.at[:, -done % actions.width].set(values.mixed(row, *either)), rule
 
     ring, rule = lax.fori_loop(1, top, step, (tail.window(actions, 1.0 * top), send))
     return jnp.roll(ring, top - 1, axis=1), rule
@@ -60,9 +60,9 @@ def improved(count: int, price: Array, table: Array, *system: Array) -> dict[str
     """A rule's figures and a better rule, as in `improve`. `bound` holds if they are the same."""
     actions, tail, send, top, window = _valued(count, 3, table > 0, *system)
     run = values.long_run(actions, renewals := values.at_renewals(actions, window))
-    cost, weights = improvement._weights(actions, run, renewals, price)
+    cost, weights = improvement.column_weights(actions, run, renewals, price)
     actions, tail = actions.weighted(weights), tail._replace(base=tail.base @ weights)
-    better, tail_is_best = improvement._improve_tail(actions, tail, send, top, jnp.ones(()))
+    better, tail_is_best = improvement.improve_tail(actions, tail, send, top, jnp.ones(()))
     better = _descended(count, actions, tail, better, top, True)[1]
     bounds = tail_is_best & ~tail.traps & (actions.carried > 0).all()
     aoii, rate = jnp.nan_to_num(run.means[ValueColumn.AGE]), run.means[ValueColumn.SENDS]
