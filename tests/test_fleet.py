@@ -78,6 +78,16 @@ def test_symmetric_sensors_share_a_budget_as_the_linear_programme_does(budget):
     assert_allclose(bound, programme(chains, budget, on_channels=True)[0], rtol=1e-7)
 
 
+def test_sensors_that_are_solved_in_groups_get_the_same_shares(monkeypatch):
+    p, law = np.linspace(0.02, 0.3, 5), aj.geometric(np.linspace(0.9, 0.4, 5), 3)
+    whole = aj.fleet.share(p, law, 0.1, importance=[1, 2, 3, 4, 5])
+    monkeypatch.setattr(_sharing, "_AT_ONCE", 3)
+    parted = aj.fleet.share(p, law, 0.1, importance=[1, 2, 3, 4, 5])
+    assert parted.certified and len(set(whole.threshold)) > 2
+    assert_array_equal(parted.threshold, whole.threshold)
+    assert_allclose(parted.aoii, whole.aoii, rtol=1e-12)
+
+
 def test_any_sources_share_a_budget_as_the_linear_programme_does():
     chains, sources = chains_of(MATRICES), [aj.markov(matrix) for matrix in MATRICES]
     plan = aj.fleet.share(sources, laws(), [0.1, 0.3], importance=WEIGHTS)

@@ -8,6 +8,7 @@ within the budget have a lower total, even if they act together.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,10 +24,12 @@ from aoii_jax._model.sources import Markov, Source, Symmetric, check_source
 from aoii_jax._solve.budget import Search, spending, within_budget
 from aoii_jax._solve.question import ask
 from aoii_jax._solve.routes import routes_for
-from aoii_jax._symmetric import expected_aoii, optimal_policy
+from aoii_jax._symmetric import OptimalPolicy, expected_aoii, optimal_policy
+from aoii_jax._xla.typed import tree_map
 from aoii_jax.fleet._arguments import IMPORTANCE, fleet_shape
 
 _TOLERANCE = 1e-9
+_AT_ONCE = 1 << 16  # symmetric sensors
 _CHANNELS = BUDGET._replace(name="channels", allowed="0 or more")
 
 
@@ -89,10 +92,27 @@ class _Fleet:
         # On a copy of the question's link, a route does not look for the best timeout as well.
         return routes_for(question)[0], question.link.with_timeout(None)
 
+    @functools.cached_property
+    def _groups(self) -> list[tuple[np.ndarray, Any, DelayLaw]]:
+        """The sensors' numbers, sources and laws, in groups of one size. The last may repeat."""
+        count = len(self.importance)
+        size = math.ceil(count / math.ceil(count / _AT_ONCE))
+        groups = (np.arange(first, first + size) % count for first in range(0, count, size))
+
+        def of(batch: Any, sensors: np.ndarray) -> Any:
+            return batch[sensors] if batch.shape == (count,) and size < count else batch
+
+        return [(x, of(self.source, x), of(self.law, x)) for x in groups]
+
+    def closed_forms(self, prices: np.ndarray) -> OptimalPolicy:
+        """A group at a time, since larger arrays are fetched anew from the system in each call."""
+        each = [optimal_policy(source, law, prices[x]) for x, source, law in self._groups]
+        return tree_map(lambda *parts: np.concatenate(parts)[: len(prices)], *each)
+
     def search(self, use: Any) -> Search[_Choices]:
         """The least total within the limit, of which a sensor's transmission takes `use`.
 
-        The closed forms solve all symmetric sources in one call. Any other source has a route of
+        The closed forms solve many symmetric sources in each call. Any other source has a route of
         its own, so that only a slow one pays for a long table.
         """
         weights, route = self.importance, functools.cache(self.route)
@@ -111,7 +131,7 @@ class _Fleet:
             prices = price * relative
             if not isinstance(self.source, Symmetric):
                 return one_by_one(lambda i, route, link: route.at_price(link, prices[i]))
-            best = jax.device_get(optimal_policy(self.source, self.law, prices))
+            best = self.closed_forms(prices)
             return summed(best.threshold, best.aoii, best.rate, best.cost * best.certified)
 
         def silent() -> _Choices:
