@@ -48,11 +48,11 @@ def _waiting(aoii, plain, folder):
     }
     yield from _against_addition(plain, commands, rounds=7)
 
-    finely = partial(aoii, "solve", "--json", "--delays", log, "--slot", "10ms")
+    finely = partial(aoii, "solve", "--delays", log, "--slot", "10ms")
     commands = {
         f"aoii solve, {name}, first run": (
             partial(from_cold, partial(finely, *words)),
-            '"certified": true',
+            "best found" if "--states" in words else "Certified",
             10,
         )
         for name, words in SLOW_QUESTIONS.items()

@@ -11,10 +11,11 @@ import aoii_jax as aj
 from aoii_jax._simulation.candidates import _DRAWS_APART
 from aoii_jax.states._replay_inputs import legs_of
 from aoii_jax.states._tuning import tuner_of
-from bench.harness import QUICK, Ratio, faster, python, race
+from bench.harness import QUICK, Limit, Ratio, faster, python, race
 
 PING = Path(__file__).parents[1] / "examples" / "ping.txt"
 CHANGES, CANDIDATES, TIMEOUT = 30_000, 512, 5
+NO_BRANCHES = Limit(0.4, "each rule takes every step of a spell, where Numba's loop skips most")
 
 _TUNE = """
 import sys
@@ -83,7 +84,7 @@ def _replays():
     ours, theirs = race(batched, lambda: event_loop(*record, waits, TIMEOUT, totals), rounds=5)
     np.testing.assert_allclose(ours.result, theirs.result, rtol=1e-12)
     name = "replay of candidates, for each candidate and change, against Numba"
-    return faster(name, ours, theirs, len(rows) * CHANGES, at_least=0.5)
+    return faster(name, ours, theirs, len(rows) * CHANGES, at_least=0.5, limit=NO_BRANCHES)
 
 
 def _whole_search(changes):

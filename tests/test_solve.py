@@ -292,6 +292,8 @@ def test_from_two_logs_to_a_policy_and_its_replay(aoii, tmp_path):
     assert "resamples of the record and the delays" in answer.report(details=True)
     printed = aoii(command, *files)
     assert len((printed.out + printed.err).split()) <= 220
+    # The command leaves out what it will not print, and that must change no word.
+    assert printed.out.split()[:-3] == str(answer).split()[:-3]
     assert "<svg" in (tmp_path / "replay.svg").read_text()
 
 

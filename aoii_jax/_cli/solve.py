@@ -11,6 +11,7 @@ from aoii_jax._cli.options import text, with_groups
 from aoii_jax._cli.output import Json, print_json, say, warn
 from aoii_jax._cli.question import QuestionOptions
 from aoii_jax._export.files import check_export
+from aoii_jax._report.answer import answer_to
 from aoii_jax._report.words import report, warnings_of
 
 
@@ -43,7 +44,7 @@ def solve(
         check_export(export)
 
     arguments = question.arguments()
-    answer = aj.solve(**arguments)
+    answer = answer_to(arguments, is_brief=not (details or json))
     found, blocks = answer.as_dict(), report(answer._findings, details)
     for warning in warnings_of(answer._findings, details or json):
         warn(warning)

@@ -278,6 +278,10 @@ def solve(
         >>> answer.timeout, answer.threshold, answer.certified
         (1, 1, True)
     """
-    arguments = dict(locals())
+    return answer_to(dict(locals()))
+
+
+def answer_to(arguments: Mapping[str, Any], is_brief: bool = False) -> Answer:
+    """`solve`. If `is_brief`, the answer may lack figures that its short form does not print."""
     with one_system("solving"):
-        return _answer_of(find(ask(**arguments)))
+        return _answer_of(find(ask(**arguments), is_brief))

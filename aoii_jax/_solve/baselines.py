@@ -105,7 +105,8 @@ def _best_threshold(route: Route, link: Link, optimum: Policy, plain: dict[str, 
     return next(x for x in found if counts(x) and x.cost <= least * (1 + 1e-12))
 
 
-def baselines(route: Route, link: Link, optimum: Policy) -> dict[str, Policy]:
+def baselines(route: Route, link: Link, optimum: Policy, is_brief: bool) -> dict[str, Policy]:
+    """A brief answer does not show the best single threshold, which takes a search of its own."""
     working_on("costing the usual policies")
     thresholds, periodic = in_parallel(
         lambda: route.evaluate(link, list(_PLAIN.values())), lambda: _best_period(route, link)
@@ -113,6 +114,6 @@ def baselines(route: Route, link: Link, optimum: Policy) -> dict[str, Policy]:
     found = dict(zip(_PLAIN, thresholds, strict=True))
     if periodic is None or found["never"].cost <= periodic.cost * (1 + 1e-12):
         periodic = found["never"]._replace(rule=Rule(period=math.inf))
-    if optimum.rule.send is not None:
+    if optimum.rule.send is not None and not is_brief:
         found = {"best_threshold": _best_threshold(route, link, optimum, found), **found}
     return {**found, "periodic": periodic}

@@ -1,6 +1,7 @@
 """Answer a question: the optimum and its timeout, the baselines, the interval and the replay."""
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -103,29 +104,38 @@ def _tuner(question: Question) -> "Tuner | None":
     return first_search(question)
 
 
-def _on_the_record(route: Route, found: Findings, tuner: "Tuner | None") -> Findings:
+def _advice(
+    route: Route, tuner: "Tuner | None", link: Link, optimum: Policy
+) -> "Recommendation | None":
+    if tuner is None:
+        return None
     from aoii_jax._solve.recommendation import recommend
+
+    return recommend(route, tuner, link, optimum)
+
+
+def _replayed(found: Findings, is_brief: bool) -> Findings:
+    """With the policies tried on the record, and again if the recommended sender is two-way."""
     from aoii_jax._solve.record import replays_of
 
-    question, setup = found.question, found.setup
-
-    def replayed() -> "tuple[Replays, Replays]":
-        replays = replays_of(question, setup, found.baselines)
-        if tuner is None or not tuner.setup.link.two_way:
-            return replays, replays
+    question, setup, advice = found.question, found.setup, found.recommendation
+    one_way = functools.partial(replays_of, question, setup, found.baselines)
+    if advice is None or not advice.rule.two_way:
+        replays = rivals = one_way()
+    else:
         shown = {name: x for name, x in found.baselines.items() if name in MAIN_BASELINES}
-        two_way = setup._replace(link=dataclasses.replace(setup.link, two_way=True))
-        return replays, replays_of(question, two_way, shown)
-
-    advice, both = in_parallel(
-        lambda: None if tuner is None else recommend(route, tuner, setup.link, found.optimum),
-        replayed,
-    )
-    return dataclasses.replace(found, replays=both[0], recommendation=advice, rivals=both[1])
+        real = setup._replace(link=dataclasses.replace(setup.link, two_way=True))
+        two_way = functools.partial(replays_of, question, real, shown)
+        replays, rivals = [two_way()] * 2 if is_brief else in_parallel(one_way, two_way)
+    return dataclasses.replace(found, replays=replays, rivals=rivals)
 
 
-def find(question: Question) -> Findings:
-    """Steps that do not need each other run side by side, since much of each is compiling."""
+def find(question: Question, is_brief: bool = False) -> Findings:
+    """Steps that do not need each other run side by side, since much of each is compiling.
+
+    `is_brief` says that only the short answer will be printed. For a state log that has few of the
+    model's figures, so the others are left out.
+    """
     route, second_route = routes_for(question)
     question, uncut = route.question, question.link.with_timeout(None)
 
@@ -135,19 +145,23 @@ def find(question: Question) -> Findings:
 
     model, tuner = in_parallel(solved, lambda: _tuner(question))
     without_timeout, link, first, best = model
-    optimum = first
+    optimum, is_brief = first, is_brief and tuner is not None
     if second_route is not None:
         optimum = second_route.optimum(link)
         optimum = optimum._replace(certified=optimum.certified and (best is None or best.is_best))
-
     rule = optimum.rule if question.tau is None else Rule(question.tau)
-    compared, spreads = in_parallel(
-        lambda: baselines(route, link, optimum),
-        lambda: (
-            errors_of(question, link, rule),
-            route.interval(link, first, best.ranked if best else ()),
-        ),
-    )
+
+    def of_the_model() -> tuple[dict[str, Policy], Errors]:
+        return in_parallel(
+            lambda: baselines(route, link, optimum, is_brief),
+            lambda: Errors() if is_brief else errors_of(question, link, rule),
+        )
+
+    def of_the_measurements() -> tuple[Spread | None, "Recommendation | None"]:
+        interval = route.interval(link, first, best.ranked if best else ())
+        return interval, _advice(route, tuner, link, optimum)
+
+    (compared, errors), (interval, advice) = in_parallel(of_the_model, of_the_measurements)
     policy = optimum = (second_route or route).completed(link, optimum)
     if question.tau is not None:
         policy = _own_threshold(route, link, question.tau, optimum)
@@ -165,13 +179,14 @@ def find(question: Question) -> Findings:
         best_timeout=best or route.best_timeout(question.link),
         without_timeout=without_timeout,
         condition=route.condition(link),
-        errors=spreads[0],
-        interval=spreads[1],
+        errors=errors,
+        interval=interval,
+        recommendation=advice,
     )
     if question.method == "simulate":
         found = dataclasses.replace(found, simulated=_simulated(question, link, policy.rule))
     if question.log is not None:
-        return _on_the_record(route, found, tuner)
+        return _replayed(found, is_brief)
     if any(case.coins for case in policy.rule.cases()):
         (without_coins,) = route.evaluate(link, [policy.rule.without_coins()])
         return dataclasses.replace(found, without_coins=without_coins)

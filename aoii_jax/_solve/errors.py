@@ -16,7 +16,7 @@ from aoii_jax._solve.question import Question
 from aoii_jax._xla.programs import run
 
 _SHARE = 0.99
-_LONG = 256  # slots, past which running outlasts compiling
+_LONG = 2048  # slots, past which running outlasts compiling
 
 
 class Errors(NamedTuple):
