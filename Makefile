@@ -2,14 +2,20 @@ PYTHON ?= python3
 BIN := .venv/bin
 GPU_BIN := .venv-gpu/bin
 
-.PHONY: verify test lint bench gpu-check gpu-compare figures docs
+.PHONY: verify test test-plain test-optimised lint bench gpu-check gpu-compare figures docs
 
 verify: .venv/.installed
 	$(BIN)/aoii verify
 
+# The two passes run side by side, so that no core waits for the end of the first.
 test: .venv/.installed-dev
+	@$(MAKE) --no-print-directory -k -j 2 test-plain test-optimised
+
+test-plain: .venv/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not optimised"
-	XLA_FLAGS= $(BIN)/pytest -q -n 2 --dist worksteal -m optimised
+
+test-optimised: .venv/.installed-dev
+	XLA_FLAGS= $(BIN)/pytest -q -p no:cacheprovider -m optimised
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

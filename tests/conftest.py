@@ -26,6 +26,7 @@ from jaxtyping import install_import_hook
 gc.set_threshold(100_000, 20, 20)  # tracing makes many objects, and few cycles
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # which only XLA's own dumps would show
 # These modules name their arrays' axes, which are then checked as each function is traced.
 CHECKED = """_symmetric.differences _symmetric.spells _markov.actions _markov.chains _markov.values
 _markov.improvement _markov.periodic _markov.spells""".split()
@@ -48,6 +49,13 @@ def pytest_configure(config):
         "optimised: its digits could depend on how XLA rearranges a formula, or it runs for long. "
         "`make test` runs it with XLA's optimisations on",
     )
+
+
+def pytest_collection_modifyitems(items):
+    """The files that call `aj.solve` share its programs, so one process takes them in a row."""
+    solving = {f"test_{name}" for name in "cli docs export proof slow_questions solve".split()}
+    items.sort(key=lambda item: item.path.stem not in solving)
+    gc.freeze()  # what has been imported lasts to the end, so no collection need look at it
 
 
 class Run(NamedTuple):
