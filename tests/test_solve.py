@@ -157,10 +157,16 @@ def test_a_rule_that_is_not_the_best_is_not_certified(goal, monkeypatch):
 
 def test_a_threshold_that_never_settles_is_no_baseline():
     found = aj.solve({"rise": 0.05, "fall": 0.07}, {"pmf": [0.5, 0.3], "lost": 0.2}, price=300)
-    single, on_change = found.baselines["best_threshold"], found.baselines["threshold_1"]
-    assert (
-        single.rate >= 1e-4 * on_change.rate and 6.2 < single.aoii < found.baselines["never"].aoii
-    )
+    single = found.baselines["best_threshold"]
+    # One spell in a thousand of the state 0 is still going at this age, and at no later one.
+    assert 0.95**single.threshold < 1e-3 <= 0.95 ** (single.threshold - 1)
+    assert 6.2 < single.aoii < found.baselines["never"].aoii
+
+
+def test_a_threshold_that_soon_parks_the_receiver_is_a_baseline():
+    found = aj.solve({"rise": 0.05, "fall": 0.3}, {"pmf": [0.5, 0.3], "lost": 0.2}, budget=0.02)
+    # Showing 0 for ever is wrong 1/7 of the time, at a mean age of 1/0.3.
+    assert found.baselines["best_threshold"].aoii == pytest.approx(1 / 7 / 0.3, rel=1e-12)
 
 
 def test_a_timeout_holds_a_lost_update_equally_long_everywhere(aoii, tmp_path):

@@ -18,6 +18,7 @@ _PERIODS = 256  # tried at a time
 _TERMS = 1 << 24  # periods × slots that are tried one by one
 _LONGEST = 1e15
 _SELDOM = 1e-4  # of the rate of sending on change
+_OFTEN = 1e-3  # of the spells
 
 
 def _closing_in(
@@ -67,12 +68,20 @@ def _best_period(route: Route, link: Link) -> Policy | None:
     return Policy(Rule(period=period), aoii, rate, total) if cost.fits(rate) else None
 
 
+def _settles_soon(matrix: np.ndarray, tau: float) -> bool:
+    """Whether spells often reach this age under every estimate but one, which it then keeps."""
+    avoiding = (np.delete(np.delete(matrix, y, 0), y, 1) for y in range(len(matrix)))
+    reached = sorted(np.linalg.matrix_power(x, int(tau) - 1).sum(axis=1).max() for x in avoiding)
+    return bool(reached[1] >= _OFTEN)
+
+
 def _best_threshold(route: Route, link: Link, optimum: Policy, plain: dict[str, Policy]) -> Policy:
     """The best threshold for all pairs alike. A grid closes in on a long one.
 
     A huge threshold has a long-run mean that no one would live to see: it waits for a spell that
     comes once in 10³¹ slots, say, and until then is the same as never sending. So a threshold
-    counts only if it sends once in 10,000 changes, or half as often as the optimum does.
+    counts only if it sends once in 10,000 changes, or half as often as the optimum does, or else
+    soon brings the receiver to the one estimate that it keeps.
     """
     assert optimum.rule.send is not None
     budget, least_rate = route.cost.most_rate, _SELDOM * plain["threshold_1"].rate
@@ -81,17 +90,21 @@ def _best_threshold(route: Route, link: Link, optimum: Policy, plain: dict[str, 
     def of(tau: float, probability: float = 1.0) -> Policy:
         return route.evaluate(link, [Rule(tau, probability)])[0]
 
+    def settles(policy: Policy) -> bool:
+        if policy.rate >= least_rate or (tau := policy.rule.threshold) == math.inf:
+            return True
+        return _settles_soon(route.source.matrix, tau)
+
     def counts(policy: Policy) -> bool:
-        return least_rate <= policy.rate <= budget or policy.rule.threshold == math.inf
+        return policy.rate <= budget and settles(policy)
 
     alike = of(int(optimum.rule.send.any(axis=(1, 2)).argmax()) or math.inf)
     if counts(alike) and alike.cost <= optimum.cost * (1 + 1e-12):
         return alike  # nothing beats the optimum
 
     def figures(thresholds: np.ndarray) -> np.ndarray:
-        rows = [(x.aoii, x.rate, x.cost) for x in map(of, thresholds)]
-        aoii, rate, cost = np.transpose(rows)
-        return np.array([aoii, rate, np.where(rate < least_rate, np.finfo(float).max / 2, cost)])
+        each, dear = map(of, thresholds), np.finfo(float).max / 2
+        return np.transpose([(x.aoii, x.rate, x.cost if settles(x) else dear) for x in each])
 
     short = 8 if route.source.has_many_states else 32
     longest = min(1e3 / route.source.slowest_change, _LONGEST)  # no spell gets there
