@@ -58,6 +58,8 @@ def _waiting(aoii, plain, folder):
         for name, words in SLOW_QUESTIONS.items()
     }
     yield from _against_addition(plain, commands, rounds=3)
+    for words in SLOW_QUESTIONS.values():  # a state log's short answer shows no certificate
+        assert '"certified": true' in finely("--json", *words).output
 
 
 def _against_addition(plain, commands, rounds):
